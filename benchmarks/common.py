@@ -1,0 +1,52 @@
+"""What the benchmarks share. Import this first: it limits the numerical libraries to one thread."""
+
+import os
+import resource
+import time
+import warnings
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import numpy as np  # noqa: E402
+
+warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator|torch")
+
+
+def timed(function, *args, **kwargs):
+    """The CPU seconds that a call takes, and its result."""
+    start = time.process_time()
+    result = function(*args, **kwargs)
+    return time.process_time() - start, result
+
+
+def peak_gigabytes():
+    """This process's largest resident size so far (Linux)."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def fit(model):
+    """Fit any BoTorch model in the usual way."""
+    from botorch.fit import fit_gpytorch_mll
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def mean_and_error(values):
+    """A mean with its standard error, as text."""
+    return f"{np.mean(values):.3g} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2g}"
+
+
+def row(*cells):
+    """Print one row of a Markdown table."""
+    text = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(text), "|", flush=True)
+
+
+def header(*titles):
+    """Start a Markdown table."""
+    print()
+    row(*titles)
+    print("|" + "---|" * len(titles))

@@ -1,0 +1,6 @@
+"""How many more replications each site gets. Every rule returns integers that sum to the budget."""
+
+from botorch_ext.allocation.ocba import ocba
+from botorch_ext.allocation.shares import equal_allocation
+
+__all__ = ["equal_allocation", "ocba"]

@@ -1,0 +1,42 @@
+"""Checks of scalar arguments, with messages that name the argument and the cure."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or int(value) < minimum:
+        raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """Return `value` as a float, if it is finite and in (low, high); `closed` admits `low`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and number < high and (number > low or (closed and number == low)):
+            return number
+    bracket = "[" if closed else "("
+    raise ValueError(
+        f"`{name}` must be a finite number in {bracket}{low:g}, {high:g}), not {value!r}."
+    )
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `choices`, and list them."""
+    if not any(value == choice for choice in choices):
+        valid = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"Unknown `{name}` {value!r}. Choose from: {valid}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, refusing what is merely truthy, such as the string "False"."""
+    if value not in (True, False):
+        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,150 @@
+"""Simulation outputs, grouped by the site that they were drawn at."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from botorch_ext.checks import check_count
+
+_COUNT, _MEAN, _SPREAD, _FAILURES = range(4)
+
+
+def site_key(x: ArrayLike) -> bytes:
+    """Identify a site by its exact coordinates, whatever their dtype or the sign of a zero."""
+    return (np.asarray(x, dtype="<f8") + 0.0).tobytes()
+
+
+class Observations:
+    """Every replication so far, with running moments for each distinct site.
+
+    Row `i` of `X`, `count`, `mean`, `variance` and `failures` describes one site; sites keep the
+    order in which they were first added. `len` counts sites.
+
+    Example:
+        >>> observations = Observations(dim=2)
+        >>> observations.add([0.5, 1.0], [3.1, 2.9])
+        >>> observations.mean
+        array([3.])
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.dim = check_count("dim", dim)
+        self._X = np.empty((16, self.dim))
+        self._moments = np.zeros((16, 4))
+        self._values: list[list[float]] = []
+        self._index: dict[bytes, int] = {}
+        self._replications = 0
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"<Observations: {self.replications} replications at {len(self)} sites>"
+
+    def add(self, x: ArrayLike, values: ArrayLike, failures: int = 0) -> None:
+        """Record the outputs `values` at `x`, and `failures` replications that gave none."""
+        point = read_point(x, self.dim)
+        outputs = _as_floats("values", values).reshape(-1)
+        failures = check_count("failures", failures, minimum=0)
+        if not np.isfinite(outputs).all():
+            raise ValueError(
+                f"`values` at x = {point.tolist()} hold NaN or infinity. Leave those "
+                "replications out, and count them in `failures`."
+            )
+        if not len(outputs) + failures:
+            return
+        site = self._site(point)
+        row = self._moments[site]
+        if len(outputs):
+            # Chan, Golub and LeVeque's (1983) merge. Working from the first output keeps large
+            # offsets harmless, and the spread of equal outputs exactly zero.
+            deviations = outputs - outputs[0]
+            centre = deviations.mean()
+            step = outputs[0] - row[_MEAN] + centre
+            share = len(outputs) / (row[_COUNT] + len(outputs))
+            row[_SPREAD] += np.square(deviations - centre).sum() + row[_COUNT] * share * step * step
+            row[_MEAN] += share * step
+            row[_COUNT] += len(outputs)
+            self._values[site].extend(outputs.tolist())
+        row[_FAILURES] += failures
+        self._replications += len(outputs) + failures
+
+    @property
+    def replications(self) -> int:
+        """The number of replications at all sites, failed ones included."""
+        return self._replications
+
+    @property
+    def X(self) -> np.ndarray:
+        """The `n x d` sites."""
+        return self._X[: len(self)].copy()
+
+    @property
+    def count(self) -> np.ndarray:
+        """The number of outputs at each site."""
+        return self._moments[: len(self), _COUNT].astype(np.int64)
+
+    @property
+    def failures(self) -> np.ndarray:
+        """The number of failed replications at each site."""
+        return self._moments[: len(self), _FAILURES].astype(np.int64)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The sample mean at each site; NaN where there is no output."""
+        return np.where(self.count > 0, self._moments[: len(self), _MEAN], np.nan)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The sample variance of one replication at each site; NaN below two outputs."""
+        dof = self.count - 1
+        return self._moments[: len(self), _SPREAD] / np.where(dof > 0, dof, np.nan)
+
+    def index(self, x: ArrayLike) -> int | None:
+        """The row of the site `x`, or None if nothing was recorded there."""
+        return self._index.get(site_key(x))
+
+    def values(self, x: ArrayLike) -> np.ndarray:
+        """The outputs at the site `x`, in the order in which they were added."""
+        site = self.index(read_point(x, self.dim))
+        return np.array([] if site is None else self._values[site])
+
+    def copy(self) -> "Observations":
+        """An independent copy."""
+        twin = copy.copy(self)
+        twin._X, twin._moments = self._X.copy(), self._moments.copy()
+        twin._values, twin._index = [list(v) for v in self._values], dict(self._index)
+        return twin
+
+    def _attempts(self, x: ArrayLike) -> int:
+        site = self.index(x)
+        return (
+            0 if site is None else int(self._moments[site, _COUNT] + self._moments[site, _FAILURES])
+        )
+
+    def _site(self, point: np.ndarray) -> int:
+        site = self._index.setdefault(site_key(point), len(self))
+        if site == len(self):
+            if site == len(self._X):
+                self._X = np.vstack([self._X, np.empty_like(self._X)])
+                self._moments = np.vstack([self._moments, np.zeros_like(self._moments)])
+            self._X[site] = point
+            self._values.append([])
+        return site
+
+
+def read_point(x: Any, dim: int) -> np.ndarray:
+    """Return `x` as a vector of `dim` finite floats."""
+    point = np.atleast_1d(_as_floats("x", x))
+    if point.shape != (dim,) or not np.isfinite(point).all():
+        raise ValueError(f"`x` must be one point of {dim} finite coordinates, not {x!r}.")
+    return point + 0.0
+
+
+def _as_floats(name: str, given: Any) -> np.ndarray:
+    array = np.asarray(given.tolist() if hasattr(given, "detach") else given)
+    if array.dtype.kind not in "biuf" or sum(size > 1 for size in array.shape) > 1:
+        raise ValueError(f"`{name}` must be a flat sequence of real numbers, not {given!r}.")
+    return array.astype(float)

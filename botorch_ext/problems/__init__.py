@@ -1,0 +1,8 @@
+"""Test problems, each with its simulator, true mean, optimum and source."""
+
+from botorch_ext.problems.inventory_policy import inventory
+from botorch_ext.problems.mehdad import ackley5, camel_back, gramacy_lee, hartmann3
+from botorch_ext.problems.meng import peaks
+from botorch_ext.problems.problem import Problem
+
+__all__ = ["Problem", "ackley5", "camel_back", "gramacy_lee", "hartmann3", "inventory", "peaks"]
