@@ -1,0 +1,3 @@
+"""Solvers in plain torch and SciPy. Internal: models hand their algebra to these."""
+
+__all__: list[str] = []

@@ -1,0 +1,85 @@
+"""The default kernel, and the adapter that hands any GPyTorch kernel to a solver."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from botorch_ext.linalg.matern import matern52
+from botorch_ext.models.fitting import put_on_log_scale
+
+
+class ScaledMatern(ScaleKernel):
+    """`ScaleKernel(MaternKernel(nu=2.5))` with a closed-form gradient and weak priors.
+
+    Args:
+        width: The `d` ranges of the inputs.
+        variance: The expected order of magnitude of the process's variance.
+        variance_spread: The prior standard deviation of the log of that variance.
+    """
+
+    def __init__(self, width: Tensor, variance: Tensor, variance_spread: float = 3.0) -> None:
+        base = MaternKernel(nu=2.5, ard_num_dims=len(width))
+        super().__init__(base)
+        self.to(width)
+        # Typical distances grow as √d, so the length scales must too (Hvarfner et al., 2024).
+        typical = 0.4 * math.sqrt(len(width)) * width
+        put_on_log_scale(base, "lengthscale", typical, spread=1.5, floor=1e-4 * width)
+        put_on_log_scale(self, "outputscale", variance, variance_spread, floor=1e-8 * variance)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch") or (diag and x1 is not x2):
+            return super().forward(x1, x2, diag=diag, **params)
+        if diag:
+            return self.outputscale.to(x1).expand(x1.shape[:-1])
+        lengthscale = self.base_kernel.lengthscale
+        return self.outputscale * matern52(x1 / lengthscale, x2 / lengthscale)
+
+
+def lengthscale_starts(kernel: Kernel, width: Tensor) -> list[dict[Tensor, Tensor]]:
+    """Raw length scales worth trying before a fit: a few fractions of the inputs' `width`."""
+    starts: list[dict[Tensor, Tensor]] = []
+    for fraction in (0.03, 0.1, 0.3, 1.0):
+        start = {}
+        for part in kernel.modules():
+            if not getattr(part, "has_lengthscale", False) or part.raw_lengthscale.ndim != 2:
+                continue
+            own = width if part.active_dims is None else width[part.active_dims]
+            own = own if part.raw_lengthscale.numel() == len(own) else own.mean()
+            wanted = (fraction * math.sqrt(len(width)) * own).expand_as(part.raw_lengthscale)
+            constraint: GreaterThan = part.raw_lengthscale_constraint
+            if ((wanted > constraint.lower_bound) & (wanted < constraint.upper_bound)).all():
+                start[part.raw_lengthscale] = constraint.inverse_transform(wanted)
+        if start:
+            starts.append(start)
+    return starts
+
+
+class KernelCovariance:
+    """A GPyTorch kernel as a solver's dense `Covariance`."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    @classmethod
+    def frozen(cls, kernel: Kernel) -> "KernelCovariance":
+        """A float64 snapshot, which later changes to `kernel` do not reach."""
+        return cls(copy.deepcopy(kernel).double().requires_grad_(False))
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        if a.ndim > 2 and b.ndim == 2:
+            return self(a.flatten(end_dim=-2), b).reshape(*a.shape[:-1], len(b))
+        if a.shape[:-2] != b.shape[:-2]:
+            batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+            a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
+        with settings.lazily_evaluate_kernels(False):
+            return to_dense(self.kernel(a, b))
+
+    def diagonal(self, X: Tensor) -> Tensor:
+        return to_dense(self.kernel(X.flatten(end_dim=-2), diag=True)).reshape(X.shape[:-1])

@@ -1,0 +1,164 @@
+"""How the variance of one replication changes with x."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import Module
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+
+from botorch_ext.linalg.kriging import KrigingSystem, negative_log_likelihood
+from botorch_ext.linalg.matern import matern52
+from botorch_ext.models.data import Rows, input_scale, output_scale
+from botorch_ext.models.fitting import minimize_loss, put_on_log_scale, with_priors
+from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
+
+# The curve is a sum over this many knots, so neither its cost nor its state grows with the data.
+_KNOTS = 128
+_FEWEST_SITES = 4
+_BLOCK = 2**21  # entries of a points-by-knots matrix held at once
+
+
+class Sample(NamedTuple):
+    """The sites as a solver sees them: transformed, in float64, with the noise level left open.
+
+    Attributes:
+        X: The `n x d` sites.
+        y: Their means.
+        known: The variance of each mean where it was given, and 0 elsewhere.
+        unit: The variance of each mean at a noise level of 1 where it is learnt, and 0 elsewhere.
+        dof: The degrees of freedom within all sites whose noise is learnt.
+        spread: Their squared deviations, each divided by the noise curve, summed.
+    """
+
+    X: Tensor
+    y: Tensor
+    known: Tensor
+    unit: Tensor
+    dof: Tensor
+    spread: Tensor
+
+    def noise(self, level: Tensor) -> Tensor:
+        """The variance of each site's mean."""
+        return self.known + level * self.unit
+
+    def replication_loss(self, level: Tensor) -> Tensor:
+        """What the deviations within sites add to the means' negative log likelihood."""
+        return (self.dof * level.log() + self.spread / level).sum() / 2
+
+
+def noise_likelihood(sites: Rows) -> GaussianLikelihood:
+    """A likelihood whose `noise` is the level that multiplies the noise curve."""
+    variance, learnt = output_scale(sites).square(), sites.known.isnan()
+    dof = (sites.size - 1)[learnt].sum()
+    if not learnt.any():
+        typical = (sites.known * sites.size).mean()
+    else:
+        typical = sites.spread[learnt].sum() / dof if dof > 0 else 0.05 * variance
+    floor = torch.minimum(1e-10 * variance, 1e-6 * typical) if typical > 0 else 1e-10 * variance
+    likelihood = GaussianLikelihood().to(variance)
+    put_on_log_scale(likelihood.noise_covar, "noise", typical.clamp_min(floor), 3.0, floor)
+    return likelihood.requires_grad_(bool(learnt.any()))
+
+
+class NoiseCurve(Module):
+    """The noise variance at x, relative to its level. It is flat until it is fitted."""
+
+    origin: Tensor
+    lengthscale: Tensor
+    knots: Tensor
+    weights: Tensor
+    offset: Tensor
+
+    def __init__(self, X: Tensor) -> None:
+        super().__init__()
+        d = X.shape[-1]
+        self.register_buffer("origin", X.new_zeros(d))
+        self.register_buffer("lengthscale", X.new_ones(d))
+        self.register_buffer("knots", X.new_zeros(_KNOTS, d))
+        self.register_buffer("weights", X.new_zeros(_KNOTS))
+        self.register_buffer("offset", X.new_zeros(()))
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The `... x n` relative variances at the `... x n x d` untransformed points `X`."""
+        if not self.weights.any():
+            return X.new_ones(X.shape[:-1])
+        scaled = ((X - self.origin) / self.lengthscale).flatten(end_dim=-2)
+        knots, weights = self.knots.to(X), self.weights.to(X)
+        parts = [matern52(part, knots) @ weights for part in scaled.split(_BLOCK // _KNOTS)]
+        return (torch.cat(parts) + self.offset).exp().reshape(X.shape[:-1])
+
+    def fit(self, sites: Rows) -> None:
+        """Krige the log sample variances, allowing for their bias and their sampling variance."""
+        self.weights.zero_()
+        replicated = sites.known.isnan() & (sites.size > 1)
+        if replicated.sum() < _FEWEST_SITES or not sites.spread[replicated].any():
+            return
+        origin, width = sites.X.amin(0), input_scale(sites.X)
+        sites = sites.map(lambda column: column[replicated])
+        X, spread, dof = _gather((sites.X - origin) / width, sites.spread, sites.size - 1)
+
+        # Equal outputs do not prove that there is no noise (think of a rare event), so such a site
+        # counts as having half of the smallest spread seen anywhere.
+        spread = torch.where(spread > 0, spread, spread[spread > 0].min() / 2)
+        # For normal outputs, log(spread / 2) has mean log σ² + ψ(dof / 2) and variance ψ'(dof / 2).
+        y = (spread / 2).log() - torch.digamma(dof / 2)
+        y = y - y.mean()
+        error, F = torch.polygamma(1, dof / 2), torch.ones_like(y).unsqueeze(-1)
+
+        fit, one = Module(), X.new_ones(())
+        fit.kernel = kernel = ScaledMatern(torch.ones_like(width), one, variance_spread=2.0)
+        # Heavy tails make sample variances noisier than normal theory says.
+        fit.tails = tails = GaussianLikelihood().to(X)
+        put_on_log_scale(tails.noise_covar, "noise", 0.2 * one, spread=2.0, floor=one)
+
+        def loss() -> Tensor:
+            return negative_log_likelihood(kernel.forward(X, X), tails.noise * error, F, y)
+
+        starts = lengthscale_starts(kernel, torch.ones_like(width))
+        minimize_loss(fit, with_priors(fit, loss), starts, {"gtol": 1e-2})
+        with torch.no_grad():
+            K, lengthscale = kernel.forward(X, X), kernel.base_kernel.lengthscale[0]
+            weights = KrigingSystem(K, tails.noise * error, F, y).weights()
+            self.origin.copy_(origin)
+            self.lengthscale.copy_(lengthscale * width)
+            self.knots.zero_()[: len(X)] = X / lengthscale
+            self.weights[: len(X)] = kernel.outputscale * weights
+            self.offset.copy_(-(K @ weights).mean())
+
+
+def _gather(X: Tensor, spread: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Pool neighbouring sites, by median splits, until there are no more than the knots."""
+    if len(X) <= _KNOTS:
+        return X, spread, dof
+    points = X.cpu().numpy()
+    groups = [np.lexsort(points.T)]
+    while len(groups) < _KNOTS:
+        group = groups.pop(0)
+        axis = points[group].std(0).round(9).argmax()  # rounded, so that units cannot break a tie
+        groups += np.array_split(group[points[group, axis].argsort(kind="stable")], 2)
+    labels = np.empty(len(X), dtype=np.int64)
+    for label, group in enumerate(groups):
+        labels[group] = label
+    columns = torch.column_stack([X * dof.unsqueeze(-1), spread, dof])
+    totals = columns.new_zeros(_KNOTS, columns.shape[-1])
+    totals.index_add_(0, torch.as_tensor(labels, device=X.device), columns)
+    return totals[:, :-2] / totals[:, -1:], totals[:, -2], totals[:, -1]
+
+
+def interpolate_known_noise(sites: Rows, X: Tensor) -> Tensor:
+    """The variance of one row at `X`, from the given ones by inverse-distance weighting.
+
+    This (Shepard, 1968) returns the given variance at a site and stays within their range.
+    """
+    variances = sites.known * sites.size
+    if (variances == variances[0]).all():
+        return variances[0].expand(X.shape[:-1])
+    origin, width = sites.X.amin(0), input_scale(sites.X)
+    known_X, power = (sites.X - origin) / width, 1 + max(X.shape[-1], 2) / 2
+    parts = []
+    for part in ((X - origin) / width).flatten(end_dim=-2).split(max(1, _BLOCK // len(known_X))):
+        distance = torch.cdist(part, known_X, compute_mode="donot_use_mm_for_euclid_dist")
+        parts.append(torch.softmax(-power * (distance.square() + 1e-30).log(), -1) @ variances)
+    return torch.cat(parts).reshape(X.shape[:-1])

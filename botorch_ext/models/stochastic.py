@@ -1,0 +1,73 @@
+"""Stochastic Kriging."""
+
+from typing import Any
+
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_ext.checks import check_choice
+from botorch_ext.models.data import input_scale, output_scale
+from botorch_ext.models.kernels import ScaledMatern
+from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.models.trend import monomials
+
+_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+
+
+class StochasticKrigingGP(DenseKrigingGP):
+    """Kriging for replicated, heteroscedastic outputs (Ankenman, Nelson and Staum, 2010).
+
+    Replication `r` at `x` is `f(x)ᵀβ + M(x) + ε_r(x)`: a polynomial trend, a stationary Gaussian
+    process and independent noise of variance `V(x)`. β is estimated by generalised least squares,
+    and its uncertainty is part of the posterior. The cost follows the number of distinct sites.
+
+    Args:
+        train_X: `n x d` inputs, in any units. Repeated rows are replications.
+        train_Y: `n x 1` outputs, in any units.
+        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, `V` is learnt: as a smooth
+            function where there are replications, and as a constant otherwise.
+        covar_module: Any GPyTorch kernel, on the transformed data. The default is Matérn 5/2 with
+            a length scale for each input.
+        trend: "constant" (ordinary Kriging), "linear" or "quadratic".
+        input_transform: The default scales the sites to the unit cube; None turns that off.
+        outcome_transform: The default standardises the site means; None turns that off.
+        estimation: "reml" (restricted maximum likelihood) or "ml".
+
+    Example:
+        >>> model = StochasticKrigingGP(train_X, train_Y)
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> model.posterior(test_X).mean, model.noise_variance(test_X)
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        covar_module: Kernel | None = None,
+        trend: str = "constant",
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        estimation: str = "reml",
+    ) -> None:
+        check_choice("trend", trend, _DEGREES)
+        check_choice("estimation", estimation, ("reml", "ml"))
+        if covar_module is not None and (
+            not isinstance(covar_module, Kernel) or covar_module.batch_shape
+        ):
+            raise TypeError("`covar_module` must be a GPyTorch kernel with no batch shape.")
+        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        self.trend, self._restricted = trend, estimation == "reml"
+        X = self._sample().X
+        self._check_trend(X)
+        if covar_module is None:
+            variance = output_scale(self._derived().sites).square()
+            covar_module = ScaledMatern(input_scale(X), variance)
+        self.covar_module = covar_module.to(self._rows.X)
+
+    def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
+        return monomials(d, _DEGREES[self.trend])
+
+    def _trend_advice(self) -> str:
+        return 'use `trend="constant"`'

@@ -1,0 +1,46 @@
+"""Polynomial trends."""
+
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from botorch_ext.models.data import input_scale
+
+
+class PolynomialBasis:
+    """Monomials in the inputs, centred and scaled to the sites `X` for good conditioning.
+
+    Args:
+        X: The `n x d` sites. Inputs that are the same at all of them get no terms.
+        terms: Each monomial as the indices of its factors: `()` is 1 and `(0, 0, 1)` is `x₀²x₁`.
+    """
+
+    def __init__(self, X: Tensor, terms: list[tuple[int, ...]]) -> None:
+        X = X.detach()
+        varies = (X.amax(0) > X.amin(0)).tolist()
+        self.terms = [list(term) for term in terms if all(varies[i] for i in term)]
+        self.centre, self.width = X.mean(0), input_scale(X)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The `... x n x p` monomials at the `... x n x d` points `X`."""
+        if len(self.terms) == 1:
+            return torch.ones_like(X[..., :1])
+        Z = ((X - self.centre) / self.width).unbind(-1)
+        columns = []
+        for term in self.terms:
+            column = torch.ones_like(Z[0])
+            for i in term:
+                column = column * Z[i]
+            columns.append(column)
+        return torch.stack(columns, -1)
+
+    def is_determined_by(self, X: Tensor) -> bool:
+        """Whether observations at `X` identify every coefficient."""
+        p = len(self.terms)
+        return len(X) >= p and int(torch.linalg.matrix_rank(self(X), rtol=1e-9)) == p
+
+
+def monomials(d: int, degree: int) -> list[tuple[int, ...]]:
+    """Every monomial in `d` inputs of total degree at most `degree`."""
+    return [t for k in range(degree + 1) for t in combinations_with_replacement(range(d), k)]
