@@ -1,0 +1,274 @@
+"""What all criteria share: arguments, direction, pending points and batches."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict, Unpack
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_ext.acquisition.belief import Belief, form_belief
+from botorch_ext.checks import check_choice, check_flag, check_number
+from botorch_ext.linalg.cholesky import whiten
+from botorch_ext.models.data import check_finite, check_variances
+
+NoiseVariance = float | Tensor | Callable[[Tensor], Any] | None
+
+# Variances below this fraction of the objective's are rounding residue.
+_SMALLEST_VARIANCE = 1e-14
+_NEGLIGIBLE = 1e-10  # times that floor stands for 0, whose square root has no gradient
+_LIES: dict[str, Callable[[Tensor], Tensor]] = {
+    "best": torch.min,
+    "mean": torch.mean,
+    "worst": torch.max,
+}
+
+
+class Common(TypedDict, total=False):
+    """The keyword arguments of `KrigingCriterion`, which every criterion passes on."""
+
+    X_baseline: Tensor | None
+    posterior_transform: PosteriorTransform | None
+    maximize: bool
+    X_pending: Tensor | None
+    constant_liar: float | str | None
+
+
+class Points(NamedTuple):
+    """Posterior means and variances of the objective, signed so that lower is better."""
+
+    mean: Tensor
+    variance: Tensor
+
+    @property
+    def sd(self) -> Tensor:
+        return self.variance.sqrt()
+
+
+class View(NamedTuple):
+    """`b` candidates beside `m` known points: the baseline, and the points believed so far.
+
+    Fields that a criterion does not ask for (see `KrigingCriterion`) are empty or zero.
+
+    Attributes:
+        x: The `b` candidates.
+        known: The `b x m` known points.
+        covariance: The `b x m` posterior covariances between the two.
+        noise: The `b` variances of the next observation.
+        observed: The `b x m` observed means, infinite where there is none.
+        floor: The smallest variance that is not rounding residue.
+    """
+
+    x: Points
+    known: Points
+    covariance: Tensor
+    noise: Tensor
+    observed: Tensor
+    floor: Tensor
+
+
+def at_lowest(ranking: Tensor, values: Tensor) -> Tensor:
+    """`values` where `ranking` is lowest along the last dimension."""
+    return values.gather(-1, ranking.argmin(-1, keepdim=True)).squeeze(-1)
+
+
+class KrigingCriterion(AnalyticAcquisitionFunction):
+    """A one-point criterion, extended to batches by pretending that points have been observed.
+
+    The value of `q` points is the sum of each one's criterion, given `X_pending` and the points
+    before it. Those are taken to return their posterior mean (Kriging believer) or a constant
+    (constant liar; Ginsbourger, Le Riche and Carraro, 2010).
+
+    Args:
+        model: A model with a Gaussian posterior.
+        X_baseline: The `m x d` points among which the current best is sought. By default, the
+            model's training sites.
+        posterior_transform: Turns the model's outputs into one objective.
+        maximize: Whether higher values of the objective are better.
+        X_pending: `p x d` points that are being simulated.
+        constant_liar: What pending points are taken to return: a number in the objective's units,
+            or the "best", "mean" or "worst" posterior mean of the baseline. None is the believer.
+    """
+
+    # What a subclass's `_score` reads from its `View`.
+    _uses_covariance = False
+    _uses_noise = False
+    _uses_observed = False
+    _noise_free = False  # variances as if the known points had been observed exactly
+
+    X_baseline: Tensor | None
+    X_pending: Tensor | None  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        X_baseline: Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+        X_pending: Tensor | None = None,
+        constant_liar: float | str | None = None,
+    ) -> None:
+        super().__init__(model, posterior_transform)
+        self.maximize = check_flag("maximize", maximize)
+        if isinstance(constant_liar, str):
+            check_choice("constant_liar", constant_liar, _LIES)
+        elif constant_liar is not None:
+            constant_liar = read_number("constant_liar", constant_liar)
+        self.constant_liar = constant_liar
+        if X_baseline is not None:
+            _check_points("X_baseline", X_baseline, fewest=1)
+        self.register_buffer("X_baseline", X_baseline)
+        self._belief = form_belief(model, X_baseline, posterior_transform, self._sign)
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Replace the `p x d` points that are being simulated."""
+        if X_pending is not None:
+            _check_points("X_pending", X_pending, fewest=0, d=self._belief.X.shape[-1])
+        AcquisitionFunction.set_X_pending(self, X_pending)
+
+    @t_batch_mode_transform()  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """The `batch` values of the `batch x q x d` candidates `X`. Higher is better."""
+        points = X.flatten(end_dim=-3)
+        if self.X_pending is not None:
+            points = torch.cat([self.X_pending.to(X).expand(len(points), -1, -1), points], -2)
+        value = self._total(self._scores(points, first=points.shape[-2] - X.shape[-2]))
+        return value.reshape(X.shape[:-2]).to(X.dtype)
+
+    @abstractmethod
+    def _score(self, view: View) -> Tensor:
+        """The `b` values of one candidate each."""
+
+    def _total(self, scores: Tensor) -> Tensor:
+        return scores.sum(-1)
+
+    def _next_noise(self, X: Tensor) -> Tensor:
+        return self._belief.noise(X)
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+    def _current_belief(self) -> Belief:
+        if self._belief.sign != self._sign or not self._belief.is_current():
+            transform = self.posterior_transform
+            self._belief = form_belief(self.model, self.X_baseline, transform, self._sign)
+        return self._belief
+
+    def _scores(self, X: Tensor, first: int) -> Tensor:
+        """Score the points of `X` (`b x t x d`) from index `first` on, believing each in turn."""
+        belief = self._current_belief()
+        (b, t), m = X.shape[:2], len(belief.X)
+        floor = _SMALLEST_VARIANCE * belief.scale
+        mean, variance, covariance = self._moments(belief, X)
+        noisy = (self._uses_noise or t > 1) and not self._noise_free
+        noise = (self._next_noise(X) if noisy else mean.new_zeros(b, t)).clamp_min(
+            floor * _NEGLIGIBLE
+        )
+        observed = belief.observed.expand(b, m) if self._uses_observed else mean[:, :0]
+        scores = []
+        for j, column in enumerate(range(m, m + t)):
+            x = Points(mean[:, column], variance[:, column].clamp_min(floor))
+            if j >= first:
+                settled = variance[:, :column]
+                known = Points(
+                    mean[:, :column], settled.where(settled > floor, floor * _NEGLIGIBLE)
+                )
+                view = View(x, known, covariance[:, j, :column], noise[:, j], observed, floor)
+                scores.append(self._score(view))
+            if j < t - 1:
+                y = x.mean if self.constant_liar is None else self._lie(belief).expand(b)
+                row = covariance[:, j]
+                gain = row / (x.variance + noise[:, j] + 100 * floor).unsqueeze(-1)
+                mean, variance = mean + gain * (y - x.mean).unsqueeze(-1), variance - gain * row
+                covariance = covariance - gain[:, m:, None] * row.unsqueeze(-2)
+                observed = torch.cat([observed, y.unsqueeze(-1)], -1)
+        return torch.stack(scores, -1)
+
+    def _moments(self, belief: Belief, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Means and variances of the baseline then `X`, and the covariances of `X` with both."""
+        b, t = X.shape[:2]
+        joint = belief.joint(X, t > 1, self._uses_covariance or self._noise_free or t > 1)
+        own, baseline = joint.variance, belief.variance
+        within = own.unsqueeze(-1) if joint.within is None else joint.within
+        cross = within[..., :0] if joint.to_baseline is None else joint.to_baseline
+        if self._noise_free:
+            # Noisy outputs add nothing once the exact values are known, so conditioning the
+            # posterior on those values gives the variance of the interpolating model.
+            explained = whiten(belief.baseline_factor, cross)
+            within = within - explained @ explained.mT
+            own = within.diagonal(dim1=-2, dim2=-1)
+            baseline, cross = torch.zeros_like(baseline), torch.zeros_like(cross)
+        return (
+            torch.cat([belief.mean.expand(b, -1), joint.mean], -1),
+            torch.cat([baseline.expand(b, -1), own], -1),
+            torch.cat([cross, within], -1),
+        )
+
+    def _lie(self, belief: Belief) -> Tensor:
+        if isinstance(self.constant_liar, str):
+            return _LIES[self.constant_liar](belief.mean)
+        return self._sign * belief.mean.new_tensor(self.constant_liar)
+
+
+class ImprovementCriterion(KrigingCriterion):
+    """A positive criterion whose `_score` is its logarithm. Its log twin only sets `_log`."""
+
+    def _total(self, scores: Tensor) -> Tensor:
+        total = scores.logsumexp(-1)
+        return total if self._log else total.exp()
+
+
+class NoiseAwareCriterion(ImprovementCriterion):
+    """A criterion that depends on the variance of the next observation.
+
+    Args:
+        model: A model with a Gaussian posterior.
+        noise_variance: That variance, in the objective's units: a number, or a function from
+            `... x q x d` points to `... x q x 1` variances. By default, what the model expects of
+            one replication.
+        common: See `KrigingCriterion`.
+    """
+
+    _uses_noise = True
+
+    def __init__(
+        self, model: Model, noise_variance: NoiseVariance = None, **common: Unpack[Common]
+    ) -> None:
+        super().__init__(model, **common)
+        if noise_variance is not None and not callable(noise_variance):
+            noise_variance = read_number("noise_variance", noise_variance, low=0.0, closed=True)
+        self.noise_variance = noise_variance
+
+    def _next_noise(self, X: Tensor) -> Tensor:
+        if self.noise_variance is None:
+            return super()._next_noise(X)
+        given = self.noise_variance(X) if callable(self.noise_variance) else self.noise_variance
+        noise = torch.as_tensor(given, dtype=torch.float64, device=X.device)
+        if noise.shape not in ((), X.shape[:-1], (*X.shape[:-1], 1)):
+            raise ValueError(
+                f"`noise_variance` returned shape {tuple(noise.shape)} for points of shape "
+                f"{tuple(X.shape)}. Return one variance a point, `... x q x 1`."
+            )
+        check_variances("noise_variance", noise)
+        return noise.reshape(X.shape[:-1]) if noise.ndim else noise.expand(X.shape[:-1])
+
+
+def read_number(name: str, value: Any, **limits: Any) -> float:
+    """`check_number` for a value that may be a tensor of one element."""
+    single = isinstance(value, Tensor) and value.numel() == 1
+    return check_number(name, value.item() if single else value, **limits)
+
+
+def _check_points(name: str, X: Tensor, fewest: int, d: int | None = None) -> None:
+    if not isinstance(X, Tensor) or X.ndim != 2 or len(X) < fewest or d not in (None, X.shape[-1]):
+        got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
+        raise ValueError(f"`{name}` must be an `n x {d or 'd'}` tensor of points, not {got}.")
+    check_finite(name, X)

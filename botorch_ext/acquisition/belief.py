@@ -1,0 +1,248 @@
+"""What a model believes about candidates and a baseline, signed so that lower is better."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling.pathwise.utils import get_train_inputs, get_train_targets
+from torch import Tensor
+
+from botorch_ext.linalg.cholesky import stable_cholesky
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.data import Rows, input_scale, pool
+from botorch_ext.models.snapshot import Snapshot
+
+_CHUNK = 256  # candidates in one joint posterior with the baseline
+
+
+class Joint(NamedTuple):
+    """`b` sets of `q` candidates. The covariances are None unless they were asked for."""
+
+    mean: Tensor  # b x q
+    variance: Tensor  # b x q
+    within: Tensor | None  # b x q x q
+    to_baseline: Tensor | None  # b x q x m
+
+
+class Belief(ABC):
+    """A model's Gaussian posterior of the objective times `sign`, in float64.
+
+    Attributes:
+        X: The `m x d` baseline.
+        mean: The posterior mean there.
+        variance: The posterior variance there.
+    """
+
+    X: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, model: Model, transform: PosteriorTransform | None, sign: float) -> None:
+        self.model, self.transform, self.sign = model, transform, sign
+
+    @abstractmethod
+    def is_current(self) -> bool:
+        """Whether the model is as it was when this belief was formed."""
+
+    @abstractmethod
+    def joint(self, X: Tensor, within: bool, to_baseline: bool) -> Joint:
+        """The posterior at the `b x q x d` candidates."""
+
+    @abstractmethod
+    def noise(self, X: Tensor) -> Tensor:
+        """The `b x q` variances that the model expects of observations at `X`."""
+
+    @abstractmethod
+    def _baseline_covariance(self) -> Tensor: ...
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """A variance of the size of the objective's, against which rounding is judged."""
+        scale = self.mean.var(correction=0) + self.variance.max()
+        return torch.where(scale > 1e-200, scale, 1e-200)
+
+    @cached_property
+    def baseline_factor(self) -> Tensor:
+        """The Cholesky factor of the posterior covariance at the baseline."""
+        with torch.no_grad():
+            return stable_cholesky(self._baseline_covariance(), self.scale)
+
+    @cached_property
+    def observed(self) -> Tensor:
+        """The mean observed objective at each baseline point, and infinity where there is none."""
+        sites = self._sites()
+        width = input_scale(sites.X)
+        distance, nearest = torch.cdist(self.X / width, sites.X / width, p=torch.inf).min(-1)
+        if not (distance < 1e-6).any():
+            raise ValueError(
+                "This criterion needs observed outputs, but no point of `X_baseline` is in the "
+                "model's training data. Leave `X_baseline` out, or include training points."
+            )
+        return torch.where(distance < 1e-6, self.sign * sites.mean[nearest], torch.inf)
+
+    def _sites(self) -> Rows:
+        with torch.no_grad():
+            X, Y, rows = _training_data(self.model)
+            y = Y[:, 0] if self.transform is None else self.transform.evaluate(Y, X=X)
+        rows = Rows.single(X, y.reshape(-1)) if rows is None else rows._replace(mean=y.reshape(-1))
+        return pool(rows)[0]
+
+
+def form_belief(
+    model: Model, X_baseline: Tensor | None, transform: PosteriorTransform | None, sign: float
+) -> Belief:
+    """The quickest belief that is right for `model`. The default baseline is its training sites."""
+    model.eval()
+    if model.batch_shape:
+        raise UnsupportedError(
+            "These criteria need one Gaussian posterior, but `model` is a batch or an ensemble. "
+            "Use a Monte Carlo criterion such as `qLogNoisyExpectedImprovement`."
+        )
+    X = _training_inputs(model) if X_baseline is None else X_baseline
+    X = pool(Rows.single(X.detach(), X.new_zeros(len(X))))[0].X
+    linear = transform is None or type(transform) is ScalarizedPosteriorTransform
+    with torch.no_grad():
+        if isinstance(model, SimulationGP) and model._affine_map() is not None and linear:
+            return _SolverBelief(model, X, transform, sign)
+        return _PosteriorBelief(model, X, transform, sign)
+
+
+class _SolverBelief(Belief):
+    """Asks our models' solvers directly, and reuses their work on the baseline."""
+
+    model: SimulationGP
+
+    def __init__(self, model: SimulationGP, X: Tensor, transform: Any, sign: float) -> None:
+        super().__init__(model, transform, sign)
+        shift, scale = model._require_affine_map("an acquisition function")
+        if transform is not None:
+            if len(transform.weights) != 1:
+                raise ValueError(
+                    "`posterior_transform` needs one weight: the model has one output."
+                )
+            weight = transform.weights[0].double()
+            shift, scale = transform.offset + weight * shift, weight * scale
+        self._shift, self._factor = sign * shift, sign * scale
+        self._solved, self._process = model._solved(), model._process()
+        self.X, self._baseline = X, self._process.predict(model._inputs(X))
+        self.mean = self._shift + self._factor * self._baseline.mean
+        self.variance = self._factor**2 * self._baseline.variance
+
+    def is_current(self) -> bool:
+        return self.model._solved() is self._solved
+
+    def joint(self, X: Tensor, within: bool, to_baseline: bool) -> Joint:
+        at_X, squared = self._process.predict(self.model._inputs(X)), self._factor**2
+        return Joint(
+            self._shift + self._factor * at_X.mean,
+            squared * at_X.variance,
+            squared * self._process.covariance(at_X, at_X) if within else None,
+            squared * self._process.covariance(at_X, self._baseline) if to_baseline else None,
+        )
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self._factor**2 * self.model._replication_noise(X)
+
+    def _baseline_covariance(self) -> Tensor:
+        return self._factor**2 * self._process.covariance(self._baseline, self._baseline)
+
+
+class _PosteriorBelief(Belief):
+    """Works through `model.posterior`, so it serves any model whose posterior is Gaussian."""
+
+    def __init__(self, model: Model, X: Tensor, transform: Any, sign: float) -> None:
+        super().__init__(model, transform, sign)
+        self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
+        self.X, (self.mean, covariance) = X, self._moments(X)
+        self.variance = covariance.diagonal()
+        self._snapshot, self._data = Snapshot(model), _data_tensors(model)
+
+    def is_current(self) -> bool:
+        same_data = all(a is b for a, b in zip(self._data, _data_tensors(self.model), strict=True))
+        return same_data and self._snapshot.matches(self.model)
+
+    def joint(self, X: Tensor, within: bool, to_baseline: bool) -> Joint:
+        if not to_baseline:
+            mean, covariance = self._moments(X)
+            return Joint(mean, covariance.diagonal(dim1=-2, dim2=-1), covariance, None)
+        # One joint posterior for many candidates, so that the baseline's block is formed once.
+        m, q, parts = len(self.X), X.shape[-2], []
+        for chunk in X.split(max(1, _CHUNK // q)):
+            b = len(chunk)
+            mean, covariance = self._moments(torch.cat([self.X, chunk.flatten(0, 1).double()]))
+            blocks = covariance[m:, m:].reshape(b, q, b, q).diagonal(dim1=0, dim2=2)
+            cross = covariance[m:, :m].reshape(b, q, m)
+            parts.append((mean[m:].reshape(b, q), blocks.permute(2, 0, 1), cross))
+        mean, covariance, cross = (torch.cat(part) for part in zip(*parts, strict=True))
+        return Joint(mean, covariance.diagonal(dim1=-2, dim2=-1), covariance, cross)
+
+    def noise(self, X: Tensor) -> Tensor:
+        difference = self._moments(X, observation_noise=True)[1] - self._moments(X)[1]
+        return difference.diagonal(dim1=-2, dim2=-1)
+
+    def _baseline_covariance(self) -> Tensor:
+        return self._moments(self.X)[1]
+
+    def _moments(self, X: Tensor, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
+        posterior = self.model.posterior(
+            X.to(self._dtype),
+            observation_noise=observation_noise,
+            posterior_transform=self.transform,
+        )
+        if not isinstance(posterior, GPyTorchPosterior) or (
+            posterior.mean.shape != (*X.shape[:-1], 1)
+        ):
+            raise UnsupportedError(
+                "These criteria need a Gaussian posterior with one value a point. Transform "
+                "`train_Y` yourself in place of a nonlinear `outcome_transform`, or use a Monte "
+                "Carlo criterion such as `qLogNoisyExpectedImprovement`."
+            )
+        normal = posterior.distribution
+        return self.sign * normal.mean.double(), normal.covariance_matrix.double()
+
+
+def _members(model: Model) -> list[Model]:
+    return list(getattr(model, "models", [model]))
+
+
+def _data_tensors(model: Model) -> list[Any]:
+    """The objects that `set_train_data` replaces."""
+    return [
+        part._rows if isinstance(part, SimulationGP) else getattr(part, "train_targets", None)
+        for part in _members(model)
+    ]
+
+
+def _own_inputs(model: Model) -> Tensor:
+    if isinstance(model, SimulationGP):
+        return torch.cat([model._rows.X, *(rows.X.to(model._rows.X) for rows in model._fantasies)])
+    if getattr(model, "train_inputs", None) is None:
+        raise UnsupportedError("`model` does not show its training data. Pass `X_baseline`.")
+    X = get_train_inputs(model)[0]
+    return X[0] if X.ndim > 2 else X  # a multi-output model repeats them for each output
+
+
+def _training_inputs(model: Model) -> Tensor:
+    return torch.cat([_own_inputs(part) for part in _members(model)])
+
+
+def _training_data(model: Model) -> tuple[Tensor, Tensor, Rows | None]:
+    """The untransformed `n x d` inputs and `n x m` outputs, and their weights if we have them."""
+    if isinstance(model, SimulationGP):
+        model._refuse_fantasies("give observed outputs to this criterion")
+        return model._rows.X, model._rows.mean.unsqueeze(-1), model._rows
+    if hasattr(model, "models"):
+        parts = [_training_data(part) for part in _members(model)]
+        if not all(torch.equal(part[0], parts[0][0]) for part in parts):
+            raise UnsupportedError(
+                "This criterion needs the observed objective, but the outputs were observed at "
+                "different points. Use `AugmentedExpectedImprovement`."
+            )
+        return parts[0][0], torch.cat([part[1] for part in parts], -1), parts[0][2]
+    X = _own_inputs(model)
+    return X, get_train_targets(model).reshape(len(X), -1), None

@@ -1,0 +1,184 @@
+"""Expected improvement under noise: the criteria differ in what must be improved upon.
+
+Formulas are written for a minimum, with `m` and `s` the posterior mean and standard deviation and
+`EI(T, m, s) = E[(T - N(m, s²))⁺]`. All classes also take the keyword arguments of
+`KrigingCriterion`: `X_baseline`, `posterior_transform`, `maximize`, `X_pending`, `constant_liar`.
+"""
+
+from typing import Unpack
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.acquisition.base import (
+    Common,
+    ImprovementCriterion,
+    NoiseAwareCriterion,
+    NoiseVariance,
+    View,
+    at_lowest,
+    read_number,
+)
+from botorch_ext.acquisition.gaussian import log_expected_improvement
+from botorch_ext.acquisition.quantile import normal_quantile
+from botorch_ext.checks import check_choice
+
+
+class PluginExpectedImprovement(ImprovementCriterion):
+    """`EI(T, m, s)` with a plug-in `T` for the unknown best value (Picheny et al., 2013, 3.2).
+
+    Args:
+        model: A model with a Gaussian posterior.
+        plugin: The best posterior "mean" of the baseline, its best `beta`-"quantile", its best
+            "observed" mean, or a number in the objective's units.
+        beta: The level for `plugin="quantile"`, 0.9 by default. Above 0.5 it is pessimistic.
+
+    Example:
+        >>> PluginExpectedImprovement(model, plugin="quantile", maximize=False)(test_X)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        plugin: str | float | Tensor = "mean",
+        beta: float | None = None,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(model, **common)
+        if isinstance(plugin, str):
+            check_choice("plugin", plugin, ("mean", "quantile", "observed"))
+        self.plugin = plugin if isinstance(plugin, str) else read_number("plugin", plugin)
+        if beta is not None and self.plugin != "quantile":
+            raise ValueError(
+                '`beta` applies only to `plugin="quantile"`. Set that, or omit `beta`.'
+            )
+        default = 0.9 if self.plugin == "quantile" else 0.5
+        self.beta = read_number("beta", default if beta is None else beta, low=0.0, high=1.0)
+        self._uses_observed = self.plugin == "observed"
+
+    def _score(self, view: View) -> Tensor:
+        target: Tensor | float
+        if not isinstance(self.plugin, str):
+            target = self._sign * self.plugin
+        elif self.plugin == "observed":
+            target = view.observed.amin(-1)
+        else:
+            target = normal_quantile(view.known, self.beta).amin(-1)
+        return log_expected_improvement(target - view.x.mean, view.x.sd)
+
+
+class AugmentedExpectedImprovement(NoiseAwareCriterion):
+    """`EI(T, m, s) (1 - τ / √(s² + τ²))` (Huang et al., 2006; Picheny et al., 2013, 3.3).
+
+    `T` is the posterior mean at the baseline point with the best `m + alpha s`, and `τ²` is the
+    variance of the next observation.
+
+    Args:
+        model: A model with a Gaussian posterior.
+        alpha: How much uncertainty counts against a point being the current best.
+        noise_variance: `τ²`: a number, a function of `X`, or by default what the model expects.
+
+    Example:
+        >>> AugmentedExpectedImprovement(model, noise_variance=0.1)(test_X)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        alpha: float = 1.0,
+        noise_variance: NoiseVariance = None,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(model, noise_variance, **common)
+        self.alpha = read_number("alpha", alpha)
+
+    def _score(self, view: View) -> Tensor:
+        x, known = view.x, view.known
+        target = at_lowest(known.mean + self.alpha * known.sd, known.mean)
+        total_sd = (x.variance + view.noise).sqrt()
+        # 1 - τ / total_sd, in a form that does not cancel when s is far below τ.
+        discount = x.variance / total_sd / (total_sd + view.noise.sqrt())
+        return log_expected_improvement(target - x.mean, x.sd) + discount.log()
+
+
+class ModifiedExpectedImprovement(ImprovementCriterion):
+    """`EI(T, m, s₀)` (Quan et al., 2013; Mehdad and Kleijnen, 2018, equation 25).
+
+    `T` is the posterior mean at the site with the best sample mean, and `s₀` is the standard
+    deviation that would remain if the baseline had been observed without noise. As `s₀` is 0 at a
+    site, the criterion looks for new sites and leaves replication to an allocation rule.
+
+    Example:
+        >>> ModifiedExpectedImprovement(model, maximize=False)(test_X)
+    """
+
+    _noise_free = True
+    _uses_observed = True
+
+    def _score(self, view: View) -> Tensor:
+        target = at_lowest(view.observed, view.known.mean)
+        return log_expected_improvement(target - view.x.mean, view.x.sd)
+
+
+class ReinterpolatedExpectedImprovement(ImprovementCriterion):
+    """Plain EI on a model that interpolates the posterior means at the baseline.
+
+    That model (Forrester et al., 2006; Picheny et al., 2013, 3.4) has the same mean as the
+    original and the noise-free standard deviation `s₀`, so this is `EI(min m, m, s₀)`.
+
+    Example:
+        >>> ReinterpolatedExpectedImprovement(model, maximize=False)(test_X)
+    """
+
+    _noise_free = True
+
+    def _score(self, view: View) -> Tensor:
+        return log_expected_improvement(view.known.mean.amin(-1) - view.x.mean, view.x.sd)
+
+
+class CompleteExpectedImprovement(ImprovementCriterion):
+    """`E[(Y(x̃) - Y(x))⁺]` with both values uncertain (Salemi, Nelson and Staum, 2014, 3.3).
+
+    `x̃` is the baseline point with the best posterior mean.
+
+    Example:
+        >>> CompleteExpectedImprovement(model, maximize=False)(test_X)
+    """
+
+    _uses_covariance = True
+
+    def _score(self, view: View) -> Tensor:
+        x, known = view.x, view.known
+        variance = x.variance + at_lowest(known.mean, known.variance - 2 * view.covariance)
+        sd = variance.clamp_min(view.floor).sqrt()
+        return log_expected_improvement(known.mean.amin(-1) - x.mean, sd)
+
+
+class LogPluginExpectedImprovement(PluginExpectedImprovement):
+    """The logarithm of `PluginExpectedImprovement`, computed in log space."""
+
+    _log = True
+
+
+class LogAugmentedExpectedImprovement(AugmentedExpectedImprovement):
+    """The logarithm of `AugmentedExpectedImprovement`, computed in log space."""
+
+    _log = True
+
+
+class LogModifiedExpectedImprovement(ModifiedExpectedImprovement):
+    """The logarithm of `ModifiedExpectedImprovement`, computed in log space."""
+
+    _log = True
+
+
+class LogReinterpolatedExpectedImprovement(ReinterpolatedExpectedImprovement):
+    """The logarithm of `ReinterpolatedExpectedImprovement`, computed in log space."""
+
+    _log = True
+
+
+class LogCompleteExpectedImprovement(CompleteExpectedImprovement):
+    """The logarithm of `CompleteExpectedImprovement`, computed in log space."""
+
+    _log = True

@@ -1,0 +1,87 @@
+"""Criteria on the Kriging quantile `q_β = m + Φ⁻¹(β) s`, written for a minimum.
+
+Both also take the keyword arguments of `KrigingCriterion`.
+"""
+
+from statistics import NormalDist
+from typing import Unpack
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_ext.acquisition.base import (
+    Common,
+    KrigingCriterion,
+    NoiseAwareCriterion,
+    NoiseVariance,
+    Points,
+    View,
+    read_number,
+)
+from botorch_ext.acquisition.gaussian import log_expected_improvement
+
+
+def normal_quantile(points: Points, beta: float) -> Tensor:
+    """`q_β` at `points`."""
+    return points.mean + NormalDist().inv_cdf(beta) * points.sd
+
+
+class KrigingQuantile(KrigingCriterion):
+    """Sample where the quantile is best (Picheny et al., 2013, 3.7).
+
+    The value is `-q_β` when minimising and `m - Φ⁻¹(β) s` when maximising, so that higher is
+    better. It can be negative, and so has no log twin.
+
+    Args:
+        model: A model with a Gaussian posterior.
+        beta: The level. Below 0.5 it is optimistic, in either direction, and so explores.
+
+    Example:
+        >>> KrigingQuantile(model, beta=0.1, maximize=False)(test_X)
+    """
+
+    def __init__(self, model: Model, beta: float = 0.1, **common: Unpack[Common]) -> None:
+        super().__init__(model, **common)
+        self.beta = read_number("beta", beta, low=0.0, high=1.0)
+
+    def _score(self, view: View) -> Tensor:
+        return -normal_quantile(view.x, self.beta)
+
+
+class ExpectedQuantileImprovement(NoiseAwareCriterion):
+    """How far one more observation is expected to improve the best quantile.
+
+    This is `EI(min q_β, m_Q, s_Q)` with `m_Q = m + Φ⁻¹(β) √(τ² s² / (τ² + s²))` and
+    `s_Q = s² / √(τ² + s²)` (Picheny et al., 2013, 3.5).
+
+    Args:
+        model: A model with a Gaussian posterior.
+        beta: The level, in [0.5, 1). Higher is more cautious, in either direction.
+        noise_variance: `τ²`: a number, a function of `X`, or by default what the model expects.
+            The paper divides one replication's variance by the budget that is left.
+
+    Example:
+        >>> ExpectedQuantileImprovement(model, beta=0.9, noise_variance=0.01)(test_X)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        beta: float = 0.9,
+        noise_variance: NoiseVariance = None,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(model, noise_variance, **common)
+        self.beta = read_number("beta", beta, low=0.5, high=1.0, closed=True)
+
+    def _score(self, view: View) -> Tensor:
+        x, total = view.x, view.x.variance + view.noise
+        future = normal_quantile(Points(x.mean, x.variance * (view.noise / total)), self.beta)
+        target = normal_quantile(view.known, self.beta).amin(-1)
+        return log_expected_improvement(target - future, x.variance / total.sqrt())
+
+
+class LogExpectedQuantileImprovement(ExpectedQuantileImprovement):
+    """The logarithm of `ExpectedQuantileImprovement`, computed in log space."""
+
+    _log = True
