@@ -1,0 +1,52 @@
+"""Optimise noisy simulations with BoTorch.
+
+The names here load on first use, so that a worker which only simulates never imports torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from botorch_ext.loop import maximize, minimize
+    from botorch_ext.observations import Observations
+    from botorch_ext.optimizer import Optimizer
+    from botorch_ext.result import Result
+    from botorch_ext.running.errors import JournalError, SimulationError
+    from botorch_ext.running.records import read_journal
+    from botorch_ext.space import Space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "JournalError",
+    "Observations",
+    "Optimizer",
+    "Result",
+    "SimulationError",
+    "Space",
+    "maximize",
+    "minimize",
+    "read_journal",
+]
+
+_MODULES = {
+    "JournalError": "running.errors",
+    "Observations": "observations",
+    "Optimizer": "optimizer",
+    "Result": "result",
+    "SimulationError": "running.errors",
+    "Space": "space",
+    "maximize": "loop",
+    "minimize": "loop",
+    "read_journal": "running.records",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,40 @@
+"""What to simulate next, one method a file. Internal: users choose a method by its name."""
+
+import importlib
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from botorch_ext.algorithms.base import Algorithm, Run
+from botorch_ext.checks import check_choice
+
+__all__: list[str] = []
+
+# Each method's module and class, imported when it is first used.
+METHODS = {
+    "auto": ("auto", "Auto"),
+    "random": ("random_search", "RandomSearch"),
+}
+# Options that every method takes. They are read into its `Run`.
+SHARED_OPTIONS = ("batch_size", "common_random_numbers")
+
+
+def find_method(method: str) -> type[Algorithm]:
+    """The class that implements `method`."""
+    check_choice("method", method, METHODS)
+    module, name = METHODS[method]
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+
+def create(kind: type[Algorithm], run: Run, options: Mapping[str, Any]) -> Algorithm:
+    """Start an algorithm. Its options are its constructor's keyword arguments."""
+    own = list(inspect.signature(kind).parameters)[1:]
+    for option in options:
+        check_choice("option", option, [*own, *SHARED_OPTIONS])
+    if run.common_random_numbers and not kind.allows_common_random_numbers:
+        valid = [name for name in METHODS if find_method(name).allows_common_random_numbers]
+        raise ValueError(
+            "This method assumes independent noise at different sites, so it cannot use "
+            f"`common_random_numbers`. Leave that option out, or use one of {valid}."
+        )
+    return kind(run, **{name: value for name, value in options.items() if name in own})

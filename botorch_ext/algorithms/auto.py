@@ -1,0 +1,144 @@
+"""The default method: stochastic Kriging and the knowledge gradient, sized to the budget."""
+
+import math
+
+import numpy as np
+
+from botorch_ext.algorithms.base import Algorithm, Batches, Recommendation, Request, Run, requests
+from botorch_ext.algorithms.shortlist import Shortlist
+from botorch_ext.algorithms.surrogate import Surrogate
+from botorch_ext.checks import check_count
+
+_DESIGN_SHARE = 0.25  # of the budget
+_CONFIRMATION_SHARE = 0.06
+_ROUNDS = 50
+_MOST_SITES = 600
+
+
+class Auto(Algorithm):
+    """A space-filling design, a search by knowledge gradient, and a check of the answer.
+
+    Many sites with few replications each tell a model more than a few precise ones, so the number
+    of sites grows with the budget for as long as the model stays quick.
+
+    Args:
+        run: The run.
+        design_size: The number of sites in the first design.
+        replications: The replications that the search spends on each point that it picks.
+    """
+
+    asks_ahead = True
+
+    def __init__(
+        self, run: Run, design_size: int | None = None, replications: int | None = None
+    ) -> None:
+        super().__init__(run)
+        d = max(1, int((run.space.upper > run.space.lower).sum()))
+        total = run.observations.replications + run.remaining
+        self.sites = min(total, _MOST_SITES, round(40 * (total / 40) ** 0.38 * (d / 2) ** 0.25))
+        if design_size is None:
+            design_size = max(d + 1, round(0.4 * self.sites))
+        self.design_size = check_count("design_size", design_size, minimum=2)
+        run.require_budget(self.design_size + 4, "for a design that spans the space and a search")
+        self.design_replications = max(1, round(_DESIGN_SHARE * total / self.design_size))
+        search = (1 - _DESIGN_SHARE) * total
+        if replications is None:
+            replications = max(1, round(search / (0.75 * self.sites)))
+        self.replications = check_count("replications", replications)
+        if search / self.replications > 4 * _MOST_SITES and run.space._box_size > 4 * _MOST_SITES:
+            raise ValueError(
+                f"`replications` = {replications} would give more sites than the model can follow "
+                f"within this budget. Use at least {math.ceil(search / (4 * _MOST_SITES))}."
+            )
+        self.picks = max(1, round(search / self.replications / _ROUNDS))
+        self.confirmation = max(1, round(_CONFIRMATION_SHARE * total))
+        self.surrogate = Surrogate(run)
+
+    def batches(self) -> Batches:
+        run, data = self.run, self.run.observations
+        yield from self._design()
+        pool = run.space.sample(4096, run.rng)
+        while True:
+            spread = pool[run.rng.permutation(len(pool))[:512]]
+            if (data.count > 0).sum() < min(2, len(pool)):
+                # There is nothing to model yet: results are pending, or replications have failed.
+                X = spread[run.viable(spread)][: max(2, run.batch_size)]
+                yield requests(X, min(2, self.design_replications))
+            elif self._is_deterministic():
+                batch = self._search_once_each(spread)
+                if not batch and not run.pending:
+                    return "deterministic"
+                yield batch
+            elif run.remaining > self.confirmation:
+                yield self._search(spread)
+            else:
+                shortlist = Shortlist(self.surrogate, spread)
+                share = max(math.ceil(self.confirmation / 2), run.batch_size)
+                yield [Request(shortlist.X[shortlist.best_mean()], share)]
+
+    def recommend(self, final: bool) -> Recommendation:
+        answer = self.surrogate.recommend(final)
+        if not self._is_deterministic():
+            return answer
+        data = self.run.observations
+        best = self._best_observed()
+        value = float(data.mean[best])
+        return Recommendation(data.X[best], value, (value, value), answer.model)
+
+    def _design(self) -> Batches:
+        run, data = self.run, self.run.observations
+        missing = self.design_size - int((data.count > 0).sum())
+        if missing <= 0:
+            return None
+        X = run.space.sample(missing, run.rng)
+        # Second replications show whether there is any noise, before more are spent.
+        paired = len(X) if self.design_replications > 1 else min(5, max(3, len(X) // 4))
+        yield requests(X, 1 + (np.arange(len(X)) < min(paired, run.remaining - len(X) - 1)))
+        if self._is_deterministic():
+            return None
+        X = X[run.viable(X)]
+        if batch := requests(X, [self.design_replications - run.count_at(x) for x in X]):
+            yield batch
+        return None
+
+    def _search(self, spread: np.ndarray) -> list[Request]:
+        run, shortlist, batch = self.run, Shortlist(self.surrogate, spread), []
+        wanted = max(self.picks * self.replications, run.batch_size)
+        left = min(wanted, max(run.remaining - self.confirmation, run.batch_size))
+        while left > 0:
+            replications = min(left, self.replications)
+            i = shortlist.most_informative(replications)
+            shortlist.believe(i, replications)
+            batch.append(Request(shortlist.X[i], replications))
+            left -= replications
+        return batch
+
+    def _search_once_each(self, spread: np.ndarray) -> list[Request]:
+        """New sites, one replication each; at the end, a second at the best to be sure of it."""
+        run, data = self.run, self.run.observations
+        room = min(round(1.5 * self.sites) - len(data) - len(run.pending), run.remaining - 1)
+        batch = []
+        if room > 0:
+            shortlist = Shortlist(self.surrogate, spread)
+            new = np.array([run.count_at(x) == 0 for x in shortlist.X])
+            for _ in range(min(room, max(self.picks, run.batch_size), new.sum())):
+                i = shortlist.most_informative(1, allowed=new)
+                shortlist.believe(i, 1)
+                new[i] = False
+                batch.append(Request(shortlist.X[i], 1))
+            if not batch:
+                batch = requests([x for x in spread if not run.count_at(x)][:room], 1)
+        best = data.X[self._best_observed()]
+        return batch or requests([best], 2 - run.count_at(best))
+
+    def _best_observed(self) -> int:
+        return int(np.nanargmin(self.run.sign * self.run.observations.mean))
+
+    def _is_deterministic(self) -> bool:
+        """Whether no repeat has ever differed, and chance cannot explain that.
+
+        Repeats of a 0/1 output often agree, so the repeated sites must show three distinct values.
+        """
+        data = self.run.observations
+        repeated = data.count > 1
+        return not data.variance[repeated].any() and len(set(data.mean[repeated])) >= 3

@@ -1,0 +1,95 @@
+"""A few hundred promising points, and the knowledge gradient among them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.acquisition.gaussian import log_expected_improvement, log_knowledge_gradient
+from botorch_ext.algorithms.base import Run
+from botorch_ext.algorithms.surrogate import Surrogate
+from botorch_ext.space import distinct_rows
+
+_KEPT = 48  # from each source of candidates
+_DRAWN = 256
+
+
+class Shortlist:
+    """The best sites, the best of `spread`, and points found by searching around both.
+
+    Attributes:
+        X: The `k x d` points, followed by any that are pending or have only failed.
+        mean: Their posterior means in the model's units, signed so that lower is better.
+    """
+
+    def __init__(self, surrogate: Surrogate, spread: np.ndarray) -> None:
+        self._surrogate, self._model = surrogate, surrogate.advance()
+        self._process = self._model._process()
+        run = self._run = surrogate.run
+        sites = run.observations.X[run.observations.count > 0]
+        sites = sites[run.viable(sites)]
+        self._target = self._moments(sites)[0].min()
+        found = [self._best(sites), self._best(spread[run.viable(spread)])]
+        for largest_step in (0.2, 0.05):
+            parents = self._best(np.vstack(found), kept=2 * _KEPT)
+            found.append(self._best(neighbours(run, parents, largest_step)))
+        X = distinct_rows(np.vstack(found))
+        X = X[run.viable(X)]
+        self._choices = len(X)
+
+        # A site that has only failed is believed like a pending one, so that its unexplained
+        # variance stops attracting the search.
+        believed = [(request.x, request.replications) for request in run.pending.values()]
+        failed = run.observations.X[run.observations.count == 0][-_DRAWN:]
+        believed += [(x, run.budget) for x in failed]
+        self.X = np.vstack([X, *(x for x, _ in believed)])
+        points = surrogate.tensor(self.X)
+        at_X = self._process.predict(self._model._inputs(points))
+        self.mean, self._covariance = run.sign * at_X.mean, self._process.covariance(at_X, at_X)
+        self._noise = self._model._replication_noise(points).clamp_min(1e-10)
+        for i, (_, replications) in enumerate(believed, self._choices):
+            self.believe(i, replications)
+
+    def best_mean(self) -> int:
+        """The index of the point with the best posterior mean."""
+        return int(self.mean[: self._choices].argmin())
+
+    def most_informative(self, replications: int, allowed: np.ndarray | None = None) -> int:
+        """Where `replications` more are expected to improve the shortlist's best mean the most."""
+        k = self._choices
+        covariance = self._covariance[:k, :k]
+        total = covariance.diagonal().clamp_min(0) + self._noise[:k] / replications
+        slopes = covariance / total.sqrt().unsqueeze(-1)
+        value = log_knowledge_gradient(self.mean[:k], slopes, total.new_tensor(1e-13))
+        scores = value.cpu().numpy()
+        return int((scores if allowed is None else np.where(allowed[:k], scores, -np.inf)).argmax())
+
+    def believe(self, i: int, replications: int) -> None:
+        """Shrink the covariance as `replications` at point `i` will."""
+        row = self._covariance[i]
+        total = row[i].clamp_min(0) + (self._noise[i] / replications).clamp_min(1e-10)
+        self._covariance = self._covariance - torch.outer(row, row / total)
+
+    def _moments(self, X: np.ndarray) -> tuple[Tensor, Tensor]:
+        at_X = self._process.predict(self._model._inputs(self._surrogate.tensor(X)))
+        return self._run.sign * at_X.mean, at_X.variance.clamp_min(1e-14).sqrt()
+
+    def _best(self, X: np.ndarray, kept: int = _KEPT) -> np.ndarray:
+        """The rows with the highest expected improvement, after a few with the best mean."""
+        if not len(X):
+            return X
+        mean, sd = self._moments(X)
+        promise = log_expected_improvement(self._target - mean, sd)
+        order = torch.cat([mean.argsort()[: kept // 12], promise.argsort(descending=True)[:kept]])
+        return distinct_rows(X[order.cpu().numpy()])
+
+
+def neighbours(run: Run, parents: np.ndarray, largest_step: float) -> np.ndarray:
+    """Feasible points around `parents`, more of them around the first, at many distances."""
+    space, rng = run.space, run.rng
+    centres = parents[(len(parents) * rng.random(_DRAWN) ** 2).astype(int)]
+    steps = largest_step * 10 ** rng.uniform(-1.5, 0, (_DRAWN, 1)) * space._width
+    steps = np.where(space.integer, np.maximum(steps, 0.7), steps)
+    # In many dimensions, a move in a few of them is the likeliest to improve.
+    moved = rng.random(centres.shape) < max(0.3, min(1.0, 4 / space.dim))
+    X = space._admit(centres + moved * steps * rng.standard_normal(centres.shape))
+    return X[run.viable(X)]
