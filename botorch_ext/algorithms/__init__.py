@@ -13,6 +13,10 @@ __all__: list[str] = []
 # Each method's module and class, imported when it is first used.
 METHODS = {
     "auto": ("auto", "Auto"),
+    "ego": ("ego", "Ego"),
+    "noisy-ego": ("noisy_ego", "NoisyEgo"),
+    "tsso": ("two_stage", "Tsso"),
+    "sego": ("two_stage", "Sego"),
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.

@@ -28,6 +28,14 @@ def top_up(shares: np.ndarray, count: np.ndarray, budget: int) -> np.ndarray:
     divide the budget. Fractions are rounded by largest remainder.
     """
     budget = check_count("budget", budget, minimum=0)
+    wanted = fractional_top_up(shares, count, budget)
+    whole = np.floor(wanted).astype(np.int64)
+    whole[np.argsort(whole - wanted, kind="stable")[: budget - whole.sum()]] += 1
+    return whole
+
+
+def fractional_top_up(shares: np.ndarray, count: np.ndarray, budget: int) -> np.ndarray:
+    """`top_up` before rounding."""
     shares = shares / shares.max() if shares.any() else np.ones(len(shares))
     open_ = shares > 0
     while True:
@@ -37,10 +45,7 @@ def top_up(shares: np.ndarray, count: np.ndarray, budget: int) -> np.ndarray:
             break
         open_ &= ~past
         shares = np.where(open_, shares, 0.0) / shares[open_].max()
-    wanted = np.where(open_, np.maximum(wanted, 0), 0.0)
-    whole = np.floor(wanted).astype(np.int64)
-    whole[np.argsort(whole - wanted, kind="stable")[: budget - whole.sum()]] += 1
-    return whole
+    return np.where(open_, np.maximum(wanted, 0), 0.0)
 
 
 def read_vector(

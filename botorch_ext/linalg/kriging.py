@@ -13,7 +13,7 @@ from botorch_ext.linalg.process import Prediction
 
 # Added while fitting, relative to the prior variance, so that the likelihood of noise-free data
 # does not jump where the factorisation starts to need jitter.
-_FITTING_NUGGET = 1e-10
+FITTING_NUGGET = 1e-10
 
 
 class KrigingSystem:
@@ -74,17 +74,24 @@ class KrigingSystem:
 
 
 def negative_log_likelihood(
-    K: Tensor, noise: Tensor, F: Tensor, y: Tensor, restricted: bool = True
+    K: Tensor,
+    noise: Tensor,
+    F: Tensor,
+    y: Tensor,
+    restricted: bool = True,
+    nugget: float = FITTING_NUGGET,
 ) -> Tensor:
     """The loss to fit by, differentiable in `K`, `noise` and `F` at the cost of one inverse."""
-    return _NegativeLogLikelihood.apply(K, noise, F, y, restricted)
+    return _NegativeLogLikelihood.apply(K, noise, F, y, restricted, nugget)
 
 
 class _NegativeLogLikelihood(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, K: Tensor, noise: Tensor, F: Tensor, y: Tensor, reml: bool) -> Tensor:
-        ctx.system = KrigingSystem(K, noise + _FITTING_NUGGET * K.diagonal().mean(), F, y)
-        ctx.reml = reml
+    def forward(
+        ctx: Any, K: Tensor, noise: Tensor, F: Tensor, y: Tensor, reml: bool, nugget: float
+    ) -> Tensor:
+        ctx.system = KrigingSystem(K, noise + nugget * K.diagonal().mean(), F, y)
+        ctx.reml, ctx.nugget = reml, nugget
         return ctx.system.negative_log_likelihood(reml)
 
     @staticmethod
@@ -94,7 +101,7 @@ class _NegativeLogLikelihood(torch.autograd.Function):
         alpha = system.weights()
         grad_K = system.precision(ctx.reml).addr_(alpha, alpha, alpha=-1).mul_(grad / 2)
         grad_noise = grad_K.diagonal().clone()
-        grad_K.diagonal().add_(_FITTING_NUGGET * grad_noise.mean())
+        grad_K.diagonal().add_(ctx.nugget * grad_noise.mean())
         grad_F = None
         if ctx.needs_input_grad[2]:
             grad_F = -torch.outer(alpha, system.beta)
@@ -102,7 +109,7 @@ class _NegativeLogLikelihood(torch.autograd.Function):
                 grad_F += system._unwhiten(system.Q) @ torch.linalg.inv(system.R).mT
                 grad_F -= torch.linalg.pinv(system.F).mT
             grad_F *= grad
-        return grad_K, grad_noise, grad_F, grad * alpha, None
+        return grad_K, grad_noise, grad_F, grad * alpha, None, None
 
 
 class Covariance(Protocol):

@@ -2,17 +2,20 @@
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch import settings
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.fitting import put_on_log_scale
+
+STATIONARY_KERNELS = ("matern52", "matern32", "gaussian")
 
 
 class ScaledMatern(ScaleKernel):
@@ -25,13 +28,8 @@ class ScaledMatern(ScaleKernel):
     """
 
     def __init__(self, width: Tensor, variance: Tensor, variance_spread: float = 3.0) -> None:
-        base = MaternKernel(nu=2.5, ard_num_dims=len(width))
-        super().__init__(base)
-        self.to(width)
-        # Typical distances grow as √d, so the length scales must too (Hvarfner et al., 2024).
-        typical = 0.4 * math.sqrt(len(width)) * width
-        put_on_log_scale(base, "lengthscale", typical, spread=1.5, floor=1e-4 * width)
-        put_on_log_scale(self, "outputscale", variance, variance_spread, floor=1e-8 * variance)
+        super().__init__(MaternKernel(nu=2.5, ard_num_dims=len(width)))
+        _add_weak_priors(self, width, variance, variance_spread)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch") or (diag and x1 is not x2):
@@ -40,6 +38,26 @@ class ScaledMatern(ScaleKernel):
             return self.outputscale.to(x1).expand(x1.shape[:-1])
         lengthscale = self.base_kernel.lengthscale
         return self.outputscale * matern52(x1 / lengthscale, x2 / lengthscale)
+
+
+def stationary_kernel(name: str, width: Tensor, variance: Tensor) -> Kernel:
+    """One of `STATIONARY_KERNELS`, with the priors of `ScaledMatern`."""
+    if name == "matern52":
+        return ScaledMatern(width, variance)
+    base = RBFKernel if name == "gaussian" else partial(MaternKernel, nu=1.5)
+    kernel = ScaleKernel(base(ard_num_dims=len(width)))
+    _add_weak_priors(kernel, width, variance)
+    return kernel
+
+
+def _add_weak_priors(
+    kernel: ScaleKernel, width: Tensor, variance: Tensor, variance_spread: float = 3.0
+) -> None:
+    kernel.to(width)
+    # Typical distances grow as √d, so the length scales must too (Hvarfner et al., 2024).
+    typical = 0.4 * math.sqrt(len(width)) * width
+    put_on_log_scale(kernel.base_kernel, "lengthscale", typical, spread=1.5, floor=1e-4 * width)
+    put_on_log_scale(kernel, "outputscale", variance, variance_spread, floor=1e-8 * variance)
 
 
 def lengthscale_starts(kernel: Kernel, width: Tensor) -> list[dict[Tensor, Tensor]]:

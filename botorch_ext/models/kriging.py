@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import KrigingProcess, negative_log_likelihood
+from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingProcess, negative_log_likelihood
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import input_scale, pool
 from botorch_ext.models.fitting import Start
@@ -42,6 +42,7 @@ class DenseKrigingGP(SimulationGP):
 
     covar_module: Kernel
     _restricted: bool = True
+    _nugget = FITTING_NUGGET
 
     @abstractmethod
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
@@ -107,7 +108,7 @@ class DenseKrigingGP(SimulationGP):
     def _loss(self, sample: Sample) -> Tensor:
         K = KernelCovariance(self.covar_module)(sample.X, sample.X)
         F, noise = self._basis(sample.X)(sample.X), sample.noise(self.likelihood.noise)
-        return negative_log_likelihood(K, noise, F, sample.y, self._restricted)
+        return negative_log_likelihood(K, noise, F, sample.y, self._restricted, self._nugget)
 
     def _starts(self, sample: Sample) -> list[Start]:
         return [*lengthscale_starts(self.covar_module, input_scale(sample.X))]

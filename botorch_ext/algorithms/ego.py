@@ -1,0 +1,113 @@
+"""Efficient global optimisation of a deterministic simulation."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from botorch_ext.acquisition import LogPluginExpectedImprovement
+from botorch_ext.algorithms import infill
+from botorch_ext.algorithms.base import Algorithm, Batches, Recommendation, Request, Run, requests
+from botorch_ext.algorithms.kriging_surrogate import KrigingSurrogate, intrinsic, ordinary
+from botorch_ext.checks import check_choice, check_number
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.kriging import MAX_SITES
+
+
+class Ego(Algorithm):
+    """Expected improvement on an interpolating model (Jones, Schonlau and Welch, 1998).
+
+    One point is run twice, to check that there is no noise. If there is, the method warns and
+    stops interpolating, so that its answer and its interval are still sound.
+
+    Args:
+        run: The run.
+        model: "ordinary" Kriging, or "intrinsic" Kriging (Mehdad and Kleijnen, 2018).
+        kernel: The ordinary model's kernel; by default "matern52".
+        order: The intrinsic model's order; by default 0.
+        design_size: The number of sites in the first design.
+        tolerance: Stop when the expected improvement is below this share of the best output's
+            magnitude, and of the outputs' range. With 0 the whole budget is spent.
+        candidates: See `CriterionSearch`.
+        polish: See `CriterionSearch`.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        model: str = "ordinary",
+        kernel: str | None = None,
+        order: Any = None,
+        design_size: int | None = None,
+        tolerance: float = 0.01,
+        candidates: int | None = None,
+        polish: bool = True,
+    ) -> None:
+        super().__init__(run)
+        check_choice("model", model, ("ordinary", "intrinsic"))
+        self.design_size = infill.read_design_size(run, design_size, infill.whole_budget(run))
+        run.require_budget(self.design_size + 2, "for a design, a repeat and a search")
+        if model == "ordinary" and order is None:
+            construct = ordinary("matern52" if kernel is None else kernel)
+        elif model == "intrinsic" and kernel is None:
+            construct = intrinsic(0 if order is None else order, run, self.design_size)
+        else:
+            raise ValueError(
+                '`kernel` is for `model="ordinary"`, and `order` for `model="intrinsic"`. Change '
+                "`model`, or leave the other option out."
+            )
+        self.tolerance = check_number("tolerance", tolerance, 0, closed=True)
+        self.search = infill.CriterionSearch(run, candidates, polish)
+        self.exact = KrigingSurrogate(run, construct, noise_variance=0.0)
+        self.smoothing = KrigingSurrogate(run, construct)
+
+    def batches(self) -> Batches:
+        run, data = self.run, self.run.observations
+        yield from infill.first_design(run, self.design_size, 1)
+        if data.count.max() < 2:
+            yield [Request(data.X[self._best()], 1)]
+        if self._is_noisy():
+            warnings.warn(
+                'Two runs at one point gave different outputs, and "ego" is meant for a '
+                'deterministic simulation. It now models the noise, but "noisy-ego" or "auto" '
+                "will spend the budget better.",
+                stacklevel=1,
+            )
+        while len(data) + run.batch_size <= MAX_SITES:
+            noisy = self._is_noisy()
+            surrogate = self.smoothing if noisy else self.exact
+            replications = infill.default_replications(run) if noisy else 1
+            wanted = math.ceil(min(run.batch_size, run.remaining) / replications)
+            X, small = self._propose(surrogate.advance(), wanted)
+            if small and not surrogate.is_fresh:
+                X, small = self._propose(surrogate.refit(), wanted)
+            if not len(X):
+                return "exhausted"
+            if small:
+                return "converged"
+            yield requests(X, replications)
+        return "site_limit"
+
+    def recommend(self, final: bool) -> Recommendation:
+        data = self.run.observations
+        if self._is_noisy() or data.count.max() < 2:
+            return self.smoothing.recommend(final)
+        value = float(data.mean[self._best()])
+        model = self.exact.current(final)
+        return Recommendation(data.X[self._best()], value, (value, value), model)
+
+    def _propose(self, model: SimulationGP, wanted: int) -> tuple[np.ndarray, bool]:
+        """The next points, and whether their expected improvement is too small to go on."""
+        data = self.run.observations
+        criterion = LogPluginExpectedImprovement(model, maximize=self.run.maximize)
+        X, log_improvement = self.search.pick(criterion, wanted, revisit=self._is_noisy())
+        # The paper uses the magnitude alone, so that adding a constant to the output ends a run.
+        scale = min(abs(data.mean[self._best()]), np.ptp(data.mean[data.count > 0]))
+        return X, math.exp(log_improvement) < self.tolerance * scale
+
+    def _best(self) -> int:
+        return int(np.nanargmin(self.run.sign * self.run.observations.mean))
+
+    def _is_noisy(self) -> bool:
+        return bool((self.run.observations.variance > 0).any())

@@ -1,0 +1,73 @@
+"""What a model knows about candidate sites and a grid: all that a model-based rule needs."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.data import check_finite
+
+_GRID_SIZE = 1024
+
+
+class Outlook(NamedTuple):
+    """The posterior at `k` candidates and `g` grid points, in float64 and the user's units.
+
+    Attributes:
+        noise: The `k` variances of one replication at the candidates, all positive.
+        among: The `k x k` covariances of the candidates.
+        cross: Their `k x g` covariances with the grid.
+        mean: The `g` means on the grid.
+        variance: The `g` variances there.
+    """
+
+    noise: Tensor
+    among: Tensor
+    cross: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+@torch.no_grad()
+def look(model: SimulationGP, X: Tensor, X_grid: Tensor) -> Outlook:
+    """The outlook for points that `read_points` has checked."""
+    shift, scale = model._require_affine_map("an allocation rule")
+    process = model._process()
+    at_X, at_grid = process.predict(model._inputs(X)), process.predict(model._inputs(X_grid))
+    # Without noise one replication settles a site. This is that limit, clear of rounding error.
+    size = model.train_targets.double().var(correction=0) + at_X.variance.abs().max()
+    noise = model._replication_noise(X).clamp_min(1e-12 * size + 1e-200)
+    return Outlook(
+        noise=scale**2 * noise,
+        among=scale**2 * process.covariance(at_X, at_X),
+        cross=scale**2 * process.covariance(at_X, at_grid),
+        mean=shift + scale * at_grid.mean,
+        variance=scale**2 * at_grid.variance,
+    )
+
+
+def read_points(name: str, points: Any, model: SimulationGP) -> Tensor:
+    """Check `model`, and return `points` as an `n x d` tensor like its data."""
+    if not isinstance(model, SimulationGP) or model.batch_shape:
+        raise TypeError(
+            "`model` must be one model of this package, such as a `StochasticKrigingGP`, because "
+            "the rule needs the variance of one replication."
+        )
+    like = model._rows.X
+    X = torch.as_tensor(points, dtype=like.dtype, device=like.device).detach()
+    if X.ndim != 2 or not len(X) or X.shape[1] != like.shape[1]:
+        raise ValueError(f"`{name}` must be n x {like.shape[1]} points, not {tuple(X.shape)}.")
+    check_finite(name, X)
+    return X
+
+
+def read_grid(X_grid: Any, X: Tensor, model: SimulationGP) -> Tensor:
+    """`X_grid`, or by default Sobol points in the box that holds `X` and the model's sites."""
+    if X_grid is not None:
+        return read_points("X_grid", X_grid, model)
+    low, high = torch.cat([X, model._rows.X]).aminmax(dim=0)
+    with torch.device("cpu"):
+        unit = SobolEngine(X.shape[1], scramble=True, seed=0).draw(_GRID_SIZE, dtype=X.dtype)
+    return low + (high - low) * unit.to(X)
