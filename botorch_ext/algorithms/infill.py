@@ -60,8 +60,8 @@ def maximin_design(space: Space, n: int, rng: np.random.Generator) -> np.ndarray
 
 
 def untried(run: Run, X: np.ndarray) -> np.ndarray:
-    """The rows of `X` that have never been asked for."""
-    return X[np.array([run.count_at(x) == 0 for x in X], dtype=bool)]
+    """The rows of `X` that have never been simulated."""
+    return _without(X, run.observations.X)
 
 
 def first_design(run: Run, size: int, replications: int) -> Batches:
@@ -152,4 +152,7 @@ class CriterionSearch:
 
 
 def _without(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return X[~(X[:, None] == rows).all(-1).any(-1)]
+    # Few rows share even a first coordinate, so only those are compared in full.
+    seen = np.isin(X[:, 0], rows[:, 0])
+    seen[seen] = (X[seen, None] == rows).all(-1).any(-1)
+    return X[~seen]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from botorch_ext.linalg.kriging import Covariance
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.fitting import put_on_log_scale
 
@@ -86,18 +88,42 @@ class KernelCovariance:
         self.kernel = kernel
 
     @classmethod
-    def frozen(cls, kernel: Kernel) -> "KernelCovariance":
+    def frozen(cls, kernel: Kernel) -> Covariance:
         """A float64 snapshot, which later changes to `kernel` do not reach."""
+        if type(kernel) is ScaledMatern:
+            return _FrozenMatern(kernel)
         return cls(copy.deepcopy(kernel).double().requires_grad_(False))
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.ndim > 2 and b.ndim == 2:
-            return self(a.flatten(end_dim=-2), b).reshape(*a.shape[:-1], len(b))
-        if a.shape[:-2] != b.shape[:-2]:
-            batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-            a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
         with settings.lazily_evaluate_kernels(False):
-            return to_dense(self.kernel(a, b))
+            return _between(lambda a, b: to_dense(self.kernel(a, b)), a, b)
 
     def diagonal(self, X: Tensor) -> Tensor:
         return to_dense(self.kernel(X.flatten(end_dim=-2), diag=True)).reshape(X.shape[:-1])
+
+
+class _FrozenMatern:
+    """The default kernel as two tensors. To copy and call its modules outlasts a solve."""
+
+    def __init__(self, kernel: ScaledMatern) -> None:
+        self.lengthscale = kernel.base_kernel.lengthscale.detach().to(torch.float64, copy=True)
+        self.variance = kernel.outputscale.detach().to(torch.float64, copy=True)
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return _between(self._evaluate, a, b)
+
+    def diagonal(self, X: Tensor) -> Tensor:
+        return self.variance.expand(X.shape[:-1])
+
+    def _evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.variance * matern52(a / self.lengthscale, b / self.lengthscale)
+
+
+def _between(kernel: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    """`kernel(a, b)`, with a batch against one set folded into rows, and others made alike."""
+    if a.ndim > 2 and b.ndim == 2:
+        return kernel(a.flatten(end_dim=-2), b).reshape(*a.shape[:-1], len(b))
+    if a.shape[:-2] != b.shape[:-2]:
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
+    return kernel(a, b)

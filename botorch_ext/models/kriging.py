@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingProcess, negative_log_likelihood
+from botorch_ext.linalg.kriging import _FITTING_NUGGET, KrigingProcess, negative_log_likelihood
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import input_scale, pool
 from botorch_ext.models.fitting import Start
@@ -42,7 +42,7 @@ class DenseKrigingGP(SimulationGP):
 
     covar_module: Kernel
     _restricted: bool = True
-    _nugget = FITTING_NUGGET
+    _nugget = _FITTING_NUGGET
 
     @abstractmethod
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
