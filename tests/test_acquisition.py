@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from botorch_ext import acquisition as acq
-from botorch_ext.acquisition.gaussian import log_knowledge_gradient, log_unit_improvement
+from botorch_ext.acquisition.gaussian import log_expected_improvement, log_knowledge_gradient
 from botorch_ext.models import StochasticKrigingGP
 
 NAMES = [
@@ -48,7 +48,7 @@ def expected_improvement(gain, sd):
     return np.asarray(sd) * (z * stats.norm.cdf(z) + stats.norm.pdf(z))
 
 
-@pytest.mark.parametrize("z", [5, 0, -0.999, -1.001, -8, -40, -99.9, -100.1, -1e4])
+@pytest.mark.parametrize("z", [5, 0.01, 0, -1, -8, -40, -99.9, -100.1, -1e4])
 def test_log_improvement_matches_quadrature(z):
     # E[(z - Z)⁺] = φ(z) ∫ t exp(z t - t²/2) dt, with t rescaled so that the integrand has width 1.
     k = max(1, -z)
@@ -57,7 +57,7 @@ def test_log_improvement_matches_quadrature(z):
         return integrate.quad(lambda u: u**power * np.exp(z * u / k - (u / k) ** 2 / 2), 0, 80)[0]
 
     point = tensor(z).requires_grad_()
-    value = log_unit_improvement(point)
+    value = log_expected_improvement(point, tensor(1.0))
     value.backward()
     assert value.item() == pytest.approx(stats.norm.logpdf(z) + np.log(moment(1) / k**2), rel=1e-10)
     assert point.grad.item() == pytest.approx(k * moment(0) / moment(1), rel=1e-7)

@@ -7,6 +7,7 @@ from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.models.transforms import Log, Warp
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import close, fit, moments, noisy_rows, tensor, uniform
 from hypothesis import given
 from hypothesis import strategies as st
@@ -206,6 +207,26 @@ def test_botorchs_optimizer_reaches_the_same_fit(fitted):
     same_posterior(
         fit(StochasticKrigingGP(*noisy_rows()), optimizer=fit_gpytorch_mll_scipy), fitted, 1e-3
     )
+
+
+@pytest.mark.parametrize("estimation", ["reml", "ml"])
+@pytest.mark.parametrize("noise", ["given", "replicated", "constant"])
+def test_closed_form_fit_ends_where_autograd_sees_no_slope(estimation, noise):
+    X, Y = noisy_rows(sites=30, replications=3 if noise == "replicated" else 1)
+    Yvar = 0.02 + 0.1 * X[:, :1] if noise == "given" else None
+    model = StochasticKrigingGP(X, Y, Yvar, trend="linear", estimation=estimation)
+    fit(model, optimizer_kwargs={"options": {"gtol": 1e-7, "ftol": 1e-15}})
+    model.compute_custom_loss(ExactMarginalLogLikelihood(model.likelihood, model)).backward()
+    slopes = [p.grad.abs().max() for p in model.parameters() if p.requires_grad]
+    assert len(slopes) == (2 if noise == "given" else 3)
+    assert max(slopes) < 1e-6
+
+
+def test_a_frozen_parameter_stays_put():
+    model = StochasticKrigingGP(*noisy_rows())
+    model.covar_module.outputscale = 0.5
+    model.covar_module.raw_outputscale.requires_grad_(False)
+    assert fit(model).covar_module.outputscale.item() == pytest.approx(0.5)
 
 
 def test_a_learnt_warp_is_fitted():

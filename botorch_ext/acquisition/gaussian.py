@@ -1,30 +1,51 @@
 """Expectations under a normal law, in log space. Every improvement criterion ends in one."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_SERIES_BELOW = -100.0
-
-
-def log_unit_improvement(z: Tensor) -> Tensor:
-    """`log E[(z - Z)⁺] = log(φ(z) + z Φ(z))`, accurate far into the tail (Ament et al., 2023)."""
-    # Each branch sees only its own range, so that the others cannot put NaN in the gradient.
-    near, far, remote = z.clamp(min=-1), z.clamp(_SERIES_BELOW, -1), z.clamp(max=_SERIES_BELOW)
-    direct = torch.exp(-near.square() / 2 - _LOG_ROOT_TWO_PI) + near * torch.special.ndtr(near)
-    # Below -1 the value is φ(z) (1 + z Φ(z) / φ(z)), and that ratio is a scaled erfc.
-    ratio = math.sqrt(math.pi / 2) * torch.special.erfcx(-far / math.sqrt(2))
-    u = remote.square().reciprocal()
-    series = u.log() + torch.log1p(u * (-3 + u * (15 - 105 * u)))
-    tail = torch.where(z < _SERIES_BELOW, series, torch.log1p(far * ratio))
-    return torch.where(z >= -1, direct.log(), tail - z.square() / 2 - _LOG_ROOT_TWO_PI)
+_SERIES_BEYOND = 100.0
 
 
 def log_expected_improvement(gain: Tensor, sd: Tensor) -> Tensor:
-    """`log E[G⁺]` for a normal `G` with mean `gain` and standard deviation `sd > 0`."""
-    return sd.log() + log_unit_improvement(gain / sd)
+    """`log E[G⁺]` for a normal `G` with mean `gain` and standard deviation `sd > 0`.
+
+    Value and gradient stay accurate far into the tail (Ament et al., 2023).
+    """
+    return _LogExpectedImprovement.apply(*torch.broadcast_tensors(gain, sd))
+
+
+class _LogExpectedImprovement(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gain: Tensor, sd: Tensor) -> Tensor:
+        # E[G⁺] = sd h(z), where h(z) = φ(z) + z Φ(z) = z⁺ + φ(t) (1 - t M(t)) for t = |z|, and M
+        # is Mills' ratio. The bracket cancels for large t, where its series takes over.
+        z = gain / sd
+        t, squared, ahead = z.abs(), z * z, z > 0
+        mills = torch.special.erfcx(t / math.sqrt(2)).mul_(math.sqrt(math.pi / 2))
+        bracket = 1 - t * mills
+        if (remote := t > _SERIES_BEYOND).any():
+            u = squared.reciprocal()
+            bracket = torch.where(remote, u * (1 + u * (-3 + u * (15 - 105 * u))), bracket)
+        log_density = squared.mul_(-0.5).sub_(_LOG_ROOT_TWO_PI)
+        # Behind the target, every term is kept in units of φ(t), which would underflow.
+        density = log_density.exp().where(ahead, 1.0)
+        improvement = z.clamp_min(0).addcmul_(density, bracket).mul_(sd)
+        tail = mills.mul_(density)
+        ctx.save_for_backward(torch.where(ahead, 1 - tail, tail), density, improvement)
+        return improvement.log().add_(log_density.masked_fill_(ahead, 0.0))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        probability, density, improvement = ctx.saved_tensors
+        grad = grad / improvement
+        return grad * probability, grad * density
 
 
 def log_knowledge_gradient(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
@@ -40,32 +61,44 @@ def log_knowledge_gradient(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
     """
     a, b = torch.broadcast_tensors(a, b)
     shape, m = a.shape[:-1], a.shape[-1]
+    a, b = a.reshape(-1, m), b.reshape(-1, m)
+    walk = _lower_envelope(a.detach().cpu().numpy(), b.detach().cpu().numpy(), float(floor))
+    path = torch.as_tensor(walk, device=a.device)
+    rise, fall = a.gather(-1, path).diff(), -b.gather(-1, path).diff()
+    rise = torch.cat([-rise[:, : rise.shape[-1] // 2], rise[:, rise.shape[-1] // 2 :]], -1)
+    # The path is padded with repeats, and with no kink at all the value is 0. Count a repeat as the
+    # furthest line would with slopes `floor` apart: finite, and far below any real kink.
+    kink, reach = path.diff() != 0, (a.amax(-1, keepdim=True) - a.amin(-1, keepdim=True)).detach()
+    terms = log_expected_improvement(-rise.where(kink, reach + 40 * floor), fall.where(kink, floor))
+    return terms.logsumexp(-1).reshape(shape)
+
+
+def _lower_envelope(a: np.ndarray, b: np.ndarray, floor: float) -> np.ndarray:
+    """For each row, the indices of the lowest lines from left to right, padded with repeats.
+
+    The walk starts at z = 0 and goes outwards, until all further kinks together are too small to
+    change the sum in float64. It is many small steps, which NumPy takes faster than torch.
+    """
+    n = len(a)
     # The kinks at negative z are the kinks at positive z of the mirrored lines.
-    a, b = torch.stack([a, a], -2).reshape(-1, m), torch.stack([b, -b], -2).reshape(-1, m)
-    path = _lower_envelope(a.detach(), b.detach(), floor)
-    rise, fall = a.gather(-1, path).diff(dim=-1), -b.gather(-1, path).diff(dim=-1)
-    kink = path.diff(dim=-1) != 0
-    terms = log_expected_improvement(-rise, torch.where(kink, fall, floor))
-    # With no kink at all the value is 0. Give the value that slopes `floor` apart would have for
-    # the furthest line, which is finite and below that of any real kink.
-    reach = (a.amax(-1, keepdim=True) - a.amin(-1, keepdim=True)).detach()
-    terms = torch.where(kink, terms, log_expected_improvement(-reach - 40 * floor, floor))
-    return terms.reshape(*shape, -1).logsumexp(-1)
-
-
-def _lower_envelope(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
-    """The indices of the lowest lines as z grows from 0, each row padded with its last index."""
-    current = a.argmin(-1, keepdim=True)
-    path = [current]
-    rows = torch.arange(len(a), device=a.device)
-    while len(rows):
-        line = current[rows]
-        fall = b.gather(-1, line) - b
-        crossing = ((a - a.gather(-1, line)) / fall).masked_fill_(~(fall > floor), math.inf)
-        z, following = crossing.min(-1)
-        going = z < math.inf
-        if not going.all():
-            rows, following, a, b = rows[going], following[going], a[going], b[going]
-        current = current.index_put((rows,), following.unsqueeze(-1))
-        path.append(current)
-    return torch.cat(path, -1)
+    a, b = np.vstack([a, a]), np.vstack([-b, b])
+    current, rows = a.argmin(-1), np.arange(2 * n)
+    path, steepest, largest = [current], b.min(-1), np.full(n, -np.inf)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        while len(rows):
+            line = (np.arange(len(rows)), current[rows])
+            fall = b[line][:, None] - b
+            crossing = np.where(fall > floor, (a - a[line][:, None]) / fall, np.inf)
+            following = (line[0], crossing.argmin(-1))
+            z = crossing[following]
+            found = z < np.inf
+            current = current.copy()
+            current[rows[found]] = following[1][found]
+            path.append(current)
+            tail = -(z**2) / 2 - 2 * np.log1p(np.abs(z))  # log E[(Z - z)⁺], to within 1
+            np.fmax.at(largest, rows % n, np.log(fall[following]) + tail)
+            going = found & (np.log(b[following] - steepest[rows]) + tail > largest[rows % n] - 40)
+            if not going.all():
+                rows, a, b = rows[going], a[going], b[going]
+    steps = np.stack(path, -1)
+    return np.hstack([steps[:n, :0:-1], steps[n:]])

@@ -122,7 +122,9 @@ class Auto(Algorithm):
             shortlist = Shortlist(self.surrogate, spread)
             new = np.array([run.count_at(x) == 0 for x in shortlist.X])
             for _ in range(min(room, max(self.picks, run.batch_size), new.sum())):
-                i = shortlist.most_informative(1, allowed=new)
+                # With no noise to average out, the predicted optimum is worth every second look.
+                i = shortlist.best_mean()
+                i = i if new[i] and len(data) % 2 else shortlist.most_informative(1, allowed=new)
                 shortlist.believe(i, 1)
                 new[i] = False
                 batch.append(Request(shortlist.X[i], 1))

@@ -15,25 +15,33 @@ def matern52(a: Tensor, b: Tensor) -> Tensor:
     return _Matern52.apply(a, b)
 
 
+def matern52_and_slope(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The correlation, without autograd, and `(1 + s) exp(-s)`.
+
+    The correlation's gradient in `a` is `-(5/3) (a - b)` times the second result. Distances come
+    from inner products, so the inputs should be centred to keep rounding errors small.
+    """
+    squared = (a @ b.mT).mul_(-2).add_(a.square().sum(-1, keepdim=True))
+    # Products of correlations further out are subnormal, which slows the processor badly.
+    squared.add_(b.square().sum(-1).unsqueeze(-2)).mul_(5).clamp_(0, 80**2)
+    s = squared.sqrt()
+    decay = s.neg().exp_()
+    slope = s.add_(1).mul_(decay)
+    return squared.mul_(decay).div_(3).add_(slope), slope
+
+
 class _Matern52(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
-        # Distances come from inner products; centring keeps their rounding error small.
         centre = b.mean(-2, keepdim=True)
         a, b = a - centre, b - centre
-        squared = (a @ (-10 * b).mT).add_(5 * a.square().sum(-1, keepdim=True))
-        squared.add_(5 * b.square().sum(-1).unsqueeze(-2)).clamp_(min=0)
-        s = squared.sqrt()
-        # Products of far smaller correlations are subnormal, which slows the processor badly.
-        decay = s.clamp(max=80).neg_().exp_()
-        slope = s.clamp_(max=80).add_(1).mul_(decay)
+        correlation, slope = matern52_and_slope(a, b)
         ctx.save_for_backward(a, b, slope)
-        return torch.addcmul(slope, squared.clamp_(max=6400), decay, value=1 / 3)
+        return correlation
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        # d/da = -(5/3) (1 + s) exp(-s) (a - b), which is smooth at a = b.
         a, b, slope = ctx.saved_tensors
         weights = grad * slope
         grad_a = grad_b = None

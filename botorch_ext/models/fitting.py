@@ -1,8 +1,9 @@
 """Minimising a loss over a GPyTorch module's parameters."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -20,6 +21,19 @@ from torch import Tensor
 Start = Mapping[Tensor, Tensor]
 
 
+class RawPrior(NormalPrior):
+    """A normal prior on a raw parameter, as opposed to one on its value."""
+
+
+class LogScale(GreaterThan):
+    """The constraint `value = floor + exp(raw)`."""
+
+    def __init__(self, floor: Tensor) -> None:
+        super().__init__(0.0, transform=torch.exp, inv_transform=torch.log)
+        # Set here because the constructor above would round them to float32.
+        self.lower_bound, self.upper_bound = floor.clone(), floor.new_tensor(math.inf)
+
+
 def put_on_log_scale(
     module: Module, name: str, typical: Tensor, spread: float, floor: Tensor
 ) -> None:
@@ -28,11 +42,9 @@ def put_on_log_scale(
     The prior is centred on `log(typical)`, where the parameter also starts.
     """
     raw = f"raw_{name}"
-    constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).to(typical)
-    constraint.lower_bound = floor.clone()  # the constructor would round it to float32
-    module.register_constraint(raw, constraint)
+    module.register_constraint(raw, LogScale(floor))
     centre = typical.log()
-    prior = NormalPrior(centre, torch.full_like(centre, spread), validate_args=False)
+    prior = RawPrior(centre, torch.full_like(centre, spread), validate_args=False)
     module.register_prior(f"{name}_prior", prior, partial(_get, raw), partial(_set, raw))
     _set(raw, module, centre)
 
@@ -84,73 +96,88 @@ def minimize_loss(
     if not named:
         return float(loss())
     parameters = list(named.values())
-    sizes = [p.numel() for p in parameters]
-    lowest, best = math.inf, _flatten(parameters)
 
-    def load(x: np.ndarray) -> None:
-        with torch.no_grad():
-            for p, values in zip(parameters, parameters[0].new_tensor(x).split(sizes), strict=True):
-                p.copy_(values.view_as(p))
-
-    def evaluate(x: np.ndarray) -> Tensor | None:
-        nonlocal lowest, best
-        load(x)
-        try:
+    def objective(x: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
+        _load(parameters, x)
+        with torch.set_grad_enabled(gradient):
             value = loss()
-        except torch.linalg.LinAlgError:
-            return None
-        if not math.isfinite(number := value.item()):
-            return None
-        if number < lowest:
-            lowest, best = number, x.copy()
-        return value
+        if not gradient:
+            return value.item(), None
+        return value.item(), flatten(torch.autograd.grad(value, parameters, materialize_grads=True))
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        if (value := evaluate(x)) is not None:
-            gradient = _flatten(torch.autograd.grad(value, parameters, materialize_grads=True))
-            if np.isfinite(gradient).all():
-                return value.item(), gradient
+    def side(i: int, default: float) -> np.ndarray:
+        given = (limits.get(name, (None, None))[i] for name in named)
+        return flatten(
+            torch.zeros_like(p) + (default if limit is None else limit)
+            for p, limit in zip(parameters, given, strict=True)
+        )
+
+    bounds = Bounds(side(0, -math.inf), side(1, math.inf))
+    return search(parameters, objective, starts, options, timeout_sec, bounds)
+
+
+def search(
+    parameters: Sequence[Tensor],
+    objective: Callable[[np.ndarray, bool], tuple[float, np.ndarray | None]],
+    starts: Iterable[Start] = (),
+    options: Mapping[str, Any] | None = None,
+    timeout_sec: float | None = None,
+    bounds: Bounds | None = None,
+) -> float:
+    """`minimize_loss` for an `objective` of the flattened `parameters` that has its own gradient.
+
+    Its second argument says whether the gradient is wanted.
+    """
+    candidates = [flatten(start.get(p, p) for p in parameters) for start in ({}, *starts)]
+    lowest, best = math.inf, candidates[0]
+    deadline = time.monotonic() + (math.inf if timeout_sec is None else timeout_sec)
+
+    def evaluate(x: np.ndarray, with_gradient: bool = True) -> tuple[float, np.ndarray | None]:
+        nonlocal lowest, best
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            value, gradient = objective(x, with_gradient)
+            if math.isfinite(value) and (gradient is None or np.isfinite(gradient).all()):
+                if value < lowest:
+                    lowest, best = value, x.copy()
+                return value, gradient
         # A finite penalty makes the line search step back; infinity would end it.
         return lowest + 100 + abs(lowest), np.zeros_like(x)
-
-    deadline = time.monotonic() + (math.inf if timeout_sec is None else timeout_sec)
 
     def check_time(intermediate_result: OptimizeResult) -> None:
         if time.monotonic() > deadline:
             raise StopIteration
 
-    def side(i: int, default: float) -> np.ndarray:
-        given = (limits.get(name, (None, None))[i] for name in named)
-        return _flatten(
-            torch.zeros_like(p) + (default if limit is None else limit)
-            for p, limit in zip(parameters, given, strict=True)
-        )
-
-    candidates = [_flatten(start.get(p, p) for p in parameters) for start in ({}, *starts)]
     try:
-        with torch.no_grad():
-            for x in candidates:
-                evaluate(x)
+        for x in candidates:
+            evaluate(x, with_gradient=False)
         if lowest == math.inf:
             raise ModelFittingError(
                 "The likelihood is not finite at any starting point. Check the kernel's "
                 "parameters, and keep the default transforms unless the data are scaled already."
             )
         # SciPy's idle BLAS threads would spin on the cores that torch needs.
-        with torch.enable_grad(), _thread_pools().limit(limits=1, user_api="blas"):
+        with _thread_pools().limit(limits=1, user_api="blas"):
             minimize(
-                objective,
+                evaluate,
                 best,
                 jac=True,
                 method="L-BFGS-B",
-                bounds=Bounds(side(0, -math.inf), side(1, math.inf)),
+                bounds=bounds,
                 callback=check_time,
                 options={"maxiter": 200, "maxcor": 20, "gtol": 1e-4, **(options or {})},
             )
     finally:
-        load(best)
+        _load(parameters, best)
     return lowest
 
 
-def _flatten(tensors: Iterable[Tensor]) -> np.ndarray:
+def flatten(tensors: Iterable[Tensor]) -> np.ndarray:
+    """The tensors' entries as one float64 vector."""
     return torch.cat([t.detach().reshape(-1) for t in tensors]).double().cpu().numpy()
+
+
+def _load(parameters: Sequence[Tensor], x: np.ndarray) -> None:
+    pieces = parameters[0].new_tensor(x).split([p.numel() for p in parameters])
+    with torch.no_grad():
+        for parameter, values in zip(parameters, pieces, strict=True):
+            parameter.copy_(values.view_as(parameter))

@@ -1,51 +1,23 @@
 """How the variance of one replication changes with x."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import KrigingSystem, negative_log_likelihood
+from botorch_ext.linalg.kriging import KrigingSystem
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.data import Rows, input_scale, output_scale
-from botorch_ext.models.fitting import minimize_loss, put_on_log_scale, with_priors
+from botorch_ext.models.fitting import put_on_log_scale
 from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
+from botorch_ext.models.matern_fit import fit_matern
+from botorch_ext.models.sample import Sample
 
 # The curve is a sum over this many knots, so neither its cost nor its state grows with the data.
 _KNOTS = 128
 _FEWEST_SITES = 4
 _BLOCK = 2**21  # entries of a points-by-knots matrix held at once
-
-
-class Sample(NamedTuple):
-    """The sites as a solver sees them: transformed, in float64, with the noise level left open.
-
-    Attributes:
-        X: The `n x d` sites.
-        y: Their means.
-        known: The variance of each mean where it was given, and 0 elsewhere.
-        unit: The variance of each mean at a noise level of 1 where it is learnt, and 0 elsewhere.
-        dof: The degrees of freedom within all sites whose noise is learnt.
-        spread: Their squared deviations, each divided by the noise curve, summed.
-    """
-
-    X: Tensor
-    y: Tensor
-    known: Tensor
-    unit: Tensor
-    dof: Tensor
-    spread: Tensor
-
-    def noise(self, level: Tensor) -> Tensor:
-        """The variance of each site's mean."""
-        return self.known + level * self.unit
-
-    def replication_loss(self, level: Tensor) -> Tensor:
-        """What the deviations within sites add to the means' negative log likelihood."""
-        return (self.dof * level.log() + self.spread / level).sum() / 2
 
 
 def noise_likelihood(sites: Rows) -> GaussianLikelihood:
@@ -107,17 +79,13 @@ class NoiseCurve(Module):
         y = y - y.mean()
         error, F = torch.polygamma(1, dof / 2), torch.ones_like(y).unsqueeze(-1)
 
-        fit, one = Module(), X.new_ones(())
-        fit.kernel = kernel = ScaledMatern(torch.ones_like(width), one, variance_spread=2.0)
+        zero, one = X.new_zeros(()), X.new_ones(())
+        kernel = ScaledMatern(torch.ones_like(width), one, variance_spread=2.0)
         # Heavy tails make sample variances noisier than normal theory says.
-        fit.tails = tails = GaussianLikelihood().to(X)
+        tails = GaussianLikelihood().to(X)
         put_on_log_scale(tails.noise_covar, "noise", 0.2 * one, spread=2.0, floor=one)
-
-        def loss() -> Tensor:
-            return negative_log_likelihood(kernel.forward(X, X), tails.noise * error, F, y)
-
         starts = lengthscale_starts(kernel, torch.ones_like(width))
-        minimize_loss(fit, with_priors(fit, loss), starts, {"gtol": 1e-2})
+        fit_matern(kernel, tails, Sample(X, y, 0 * y, error, zero, zero), F, starts=starts)
         with torch.no_grad():
             K, lengthscale = kernel.forward(X, X), kernel.base_kernel.lengthscale[0]
             weights = KrigingSystem(K, tails.noise * error, F, y).weights()

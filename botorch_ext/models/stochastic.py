@@ -10,6 +10,8 @@ from botorch_ext.checks import check_choice
 from botorch_ext.models.data import input_scale, output_scale
 from botorch_ext.models.kernels import ScaledMatern
 from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.models.matern_fit import fit_matern, has_closed_form
+from botorch_ext.models.sample import Sample
 from botorch_ext.models.trend import monomials
 
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
@@ -65,6 +67,14 @@ class StochasticKrigingGP(DenseKrigingGP):
             variance = output_scale(self._derived().sites).square()
             covar_module = ScaledMatern(input_scale(X), variance)
         self.covar_module = covar_module.to(self._rows.X)
+
+    def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
+        if not has_closed_form(self, self.covar_module, self.likelihood):
+            return super()._fit_parameters(sample, **settings)
+        F, starts = self._basis(sample.X)(sample.X), self._starts(sample)
+        fit_matern(
+            self.covar_module, self.likelihood, sample, F, self._restricted, starts, **settings
+        )
 
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
         return monomials(d, _DEGREES[self.trend])

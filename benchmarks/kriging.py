@@ -1,0 +1,131 @@
+"""Fitting and suggesting with stochastic Kriging, beside stock BoTorch and hetGPy.
+
+Usage: python benchmarks/kriging.py [large] [fit] [suggest] [rows]
+"""
+
+import gc
+import sys
+from functools import partial
+
+import common
+import numpy as np
+import torch
+from botorch import acquisition as stock
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from botorch.test_functions import Branin, Hartmann
+
+from botorch_ext import acquisition as ours
+from botorch_ext.models import StochasticKrigingGP
+
+
+def truth(X):
+    if X.shape[-1] == 6:
+        return -Hartmann(dim=6).evaluate_true(X)[:, None]
+    return -Branin().evaluate_true(15 * X - X.new_tensor([5, 0]))[:, None] / 50
+
+
+def data(n, d, seed, replications=1):
+    """Noise with a standard deviation that grows from 0.05 to 0.2 along the first input."""
+    torch.manual_seed(seed)
+    X = torch.rand(n, d, dtype=torch.float64).repeat(replications, 1)
+    sd = 0.05 + 0.15 * X[:, :1]
+    return X, truth(X) + sd * torch.randn_like(sd), sd**2
+
+
+def kriging(*rows):
+    return common.fit(StochasticKrigingGP(*rows))
+
+
+def single_task(*rows):
+    return common.fit(SingleTaskGP(*rows, input_transform=Normalize(rows[0].shape[-1])))
+
+
+def heteroscedastic(X, Y):
+    from hetgpy import hetGP
+
+    model = hetGP()
+    model.mleHetGP(X.numpy(), Y[:, 0].numpy(), covtype="Matern5_2")
+    return model
+
+
+def score(build, rows):
+    """The CPU time of building and fitting, and the error at 2,000 fresh points."""
+    X = data(2000, rows[0].shape[-1], seed=999)[0]
+    gc.collect()  # so that neither side pays for the other's garbage
+    seconds, model = common.timed(build, *rows)
+    if build is heteroscedastic:
+        mean = torch.as_tensor(model.predict(X.numpy())["mean"])[:, None]
+    else:
+        mean = model.posterior(X).mean
+    return seconds, (mean - truth(X)).square().mean().sqrt().item()
+
+
+def compare_fits(label, datasets, peers):
+    """Alternate between the models, so that a busy machine slows all of them alike."""
+    scores = [[score(build, rows) for build in (kriging, *peers.values())] for rows in datasets]
+    (seconds, error), *others = np.mean(scores, 0).tolist()
+    for name, (peer_seconds, peer_error) in zip(peers, others, strict=True):
+        common.row(label, name, seconds, peer_seconds, peer_seconds / seconds, error, peer_error)
+
+
+def suggest(build, model, seed):
+    torch.manual_seed(seed)
+    d = model.train_inputs[0].shape[-1]
+    bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+    optimize_acqf(build(model), bounds, q=1, num_restarts=10, raw_samples=512)
+
+
+def compare_suggestions(n, d, peer, criteria, seeds):
+    times = {name: [] for name in (peer, *criteria)}
+    for seed in seeds:
+        X, Y, Yvar = data(n, d, seed)
+        model, stock_model = kriging(X, Y, Yvar), single_task(X, Y, Yvar)
+        arguments = {"qLogNoisyExpectedImprovement": [X], "LogExpectedImprovement": [Y.max()]}
+
+        def build_peer(model, arguments=arguments):
+            return getattr(stock, peer)(model, *arguments.get(peer, []))
+
+        times[peer].append(common.timed(suggest, build_peer, stock_model, seed)[0])
+        for name in criteria:
+            times[name].append(common.timed(suggest, getattr(ours, name), model, seed)[0])
+    slow = float(np.mean(times[peer]))
+    for name in criteria:
+        quick = float(np.mean(times[name]))
+        common.row(f"{name}, n = {n}, d = {d}", peer, quick, slow, slow / quick)
+
+
+def twins(*names):
+    return [prefix + name for name in names for prefix in ("", "Log")]
+
+
+def main(parts):
+    warm = data(20, 2, 0)  # first calls import and compile
+    suggest(ours.ApproximateKnowledgeGradient, kriging(*warm), 0)
+    suggest(partial(stock.LogExpectedImprovement, best_f=0.0), single_task(*warm), 0)
+    if "large" in parts:
+        kriging(*data(1000, 6, 0))
+        print(f"Peak memory after our fit at n = 1,000: {common.peak_gigabytes():.2f} GB")
+    peers = {"SingleTaskGP": single_task}
+    common.header("Fit", "Peer", "Ours, s", "Peer, s", "Ratio", "Our RMSE", "Peer's RMSE")
+    if "large" in parts:
+        compare_fits("n = 1,000, d = 6", [data(1000, 6, seed) for seed in range(3)], peers)
+    if "fit" in parts:
+        for n, d in ((50, 2), (200, 6)):
+            compare_fits(f"n = {n}, d = {d}", [data(n, d, s) for s in range(10)], peers)
+    if "rows" in parts:
+        rows = [data(200, 2, 0, replications=10)[:2]]
+        compare_fits("200 sites x 10 rows, d = 2", rows, {"hetGPy": heteroscedastic, **peers})
+    if "suggest" in parts:
+        common.header("Suggestion", "Peer", "Ours, s", "Peer, s", "Ratio")
+        akg = twins("ApproximateKnowledgeGradient")
+        others = ("AugmentedExpected", "ExpectedQuantile", "ModifiedExpected", "CompleteExpected")
+        compare_suggestions(200, 6, "qLogNoisyExpectedImprovement", akg, range(5))
+        improvements = twins(*(f"{name}Improvement" for name in others))
+        compare_suggestions(200, 6, "LogExpectedImprovement", improvements, range(5))
+        compare_suggestions(50, 2, "qKnowledgeGradient", akg, range(2))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["large", "fit", "rows", "suggest"])
