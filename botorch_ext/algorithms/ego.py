@@ -110,4 +110,6 @@ class Ego(Algorithm):
         return int(np.nanargmin(self.run.sign * self.run.observations.mean))
 
     def _is_noisy(self) -> bool:
-        return bool((self.run.observations.variance > 0).any())
+        # A sum taken in another order differs by rounding, and that is not noise.
+        data = self.run.observations
+        return bool((np.sqrt(data.variance) > 1e-12 * np.abs(data.mean)).any())

@@ -8,6 +8,7 @@ import torch
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from botorch_ext.checks import check_count
 
@@ -99,6 +100,39 @@ class IntegratedBrownianKernel(Kernel):
                 f"{value.tolist()}."
             )
         self.initialize(**{f"raw_{name}": constraint.inverse_transform(value).expand_as(raw)})
+
+
+class SiteCovariance:
+    """A kernel's matrix at fixed `n x d` sites, for fitting: the integrals are computed once."""
+
+    def __init__(self, kernel: IntegratedBrownianKernel, X: Tensor) -> None:
+        self.kernel, self.X = kernel, X
+        columns = zip(X.mT, kernel.order, strict=True)
+        self.integrals = [_two_sided(x.unsqueeze(-1), x, k) for x, k in columns]
+
+    def __call__(self) -> Tensor:
+        return _Product.apply(self.kernel.theta0[0], self.kernel.theta1[0], self.integrals)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, theta0: Tensor, theta1: Tensor, integrals: list[Tensor]) -> Tensor:
+        K = torch.ones_like(integrals[0])
+        for constant, rate, integral in zip(theta0, theta1, integrals, strict=True):
+            K *= torch.addcmul(constant, rate, integral)
+        ctx.save_for_backward(theta0, theta1, K, *integrals)
+        return K
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        theta0, theta1, K, *integrals = ctx.saved_tensors
+        weighted, by_theta0, by_theta1 = (grad * K).flatten(), [], []
+        for constant, rate, integral in zip(theta0, theta1, integrals, strict=True):
+            by_factor = weighted / torch.addcmul(constant, rate, integral.flatten())
+            by_theta0.append(by_factor.sum())
+            by_theta1.append(by_factor @ integral.flatten())
+        return torch.stack(by_theta0), torch.stack(by_theta1), None
 
 
 def read_order(order: Any, d: int | None) -> tuple[int, ...]:

@@ -12,11 +12,11 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
-from botorch_ext.models.brownian import IntegratedBrownianKernel, read_order
+from botorch_ext.models.brownian import IntegratedBrownianKernel, SiteCovariance, read_order
 from botorch_ext.models.data import input_scale, output_scale
 from botorch_ext.models.fitting import Start, put_on_log_scale
 from botorch_ext.models.kriging import DenseKrigingGP
-from botorch_ext.models.noise import Sample
+from botorch_ext.models.sample import Sample
 from botorch_ext.models.trend import PolynomialBasis, monomials
 
 _AUTO_ORDERS = (0, 1, 2)
@@ -49,6 +49,7 @@ class IntrinsicKrigingGP(DenseKrigingGP):
     covar_module: IntegratedBrownianKernel
     # Most of the kernel's variance is drift, so the usual share of it would act as real noise.
     _nugget = 1e-12
+    _fitting: SiteCovariance | None = None
 
     def __init__(
         self,
@@ -119,9 +120,23 @@ class IntrinsicKrigingGP(DenseKrigingGP):
             starts.append({kernel.raw_theta0: theta0.log(), kernel.raw_theta1: theta1.log()})
         return starts
 
+    def _site_covariance(self, X: Tensor) -> Tensor:
+        # A learnt input transform moves the sites, and then the integrals cannot be reused.
+        fixed = self._fitting
+        return fixed() if fixed is not None and fixed.X is X else super()._site_covariance(X)
+
+    def _fit_kernel(self, sample: Sample, **settings: Any) -> None:
+        # At this gradient the loss is within about 1e-4 of its minimum.
+        settings["options"] = {"gtol": 1e-2, **(settings.get("options") or {})}
+        self._fitting = SiteCovariance(self.covar_module, sample.X)
+        try:
+            super()._fit_parameters(sample, **settings)
+        finally:
+            self._fitting = None
+
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
         if not self._chooses_order:
-            return super()._fit_parameters(sample, **settings)
+            return self._fit_kernel(sample, **settings)
         # Restricted likelihoods of different drifts describe different contrasts of the data, so
         # they cannot be compared. Predictions of held-out sites can.
         orders = [(k,) * len(self.order) for k in _AUTO_ORDERS]
@@ -133,7 +148,7 @@ class IntrinsicKrigingGP(DenseKrigingGP):
             self.load_state_dict(start)
             self._reset_kernel(order, sample)
             try:
-                super()._fit_parameters(sample, **settings)
+                self._fit_kernel(sample, **settings)
                 fits.append((self._held_out_loss(sample), copy.deepcopy(self.state_dict())))
             except (ModelFittingError, torch.linalg.LinAlgError):
                 if not any(order):

@@ -12,7 +12,7 @@ from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import input_scale, pool
 from botorch_ext.models.fitting import Start
 from botorch_ext.models.kernels import KernelCovariance, lengthscale_starts
-from botorch_ext.models.noise import Sample
+from botorch_ext.models.sample import Sample
 from botorch_ext.models.trend import PolynomialBasis
 
 # A fit holds about eight n x n matrices of doubles: 4 GB at this size.
@@ -106,9 +106,12 @@ class DenseKrigingGP(SimulationGP):
         )
 
     def _loss(self, sample: Sample) -> Tensor:
-        K = KernelCovariance(self.covar_module)(sample.X, sample.X)
+        K = self._site_covariance(sample.X)
         F, noise = self._basis(sample.X)(sample.X), sample.noise(self.likelihood.noise)
         return negative_log_likelihood(K, noise, F, sample.y, self._restricted, self._nugget)
+
+    def _site_covariance(self, X: Tensor) -> Tensor:
+        return KernelCovariance(self.covar_module)(X, X)
 
     def _starts(self, sample: Sample) -> list[Start]:
         return [*lengthscale_starts(self.covar_module, input_scale(sample.X))]
