@@ -1,4 +1,4 @@
-"""A test problem with a known answer."""
+"""A test problem with a known, or numerically estimated, answer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +24,8 @@ class Problem:
         mean: The true mean output at `... x d` points.
         optimal_x: A best point.
         source: Where the problem comes from.
+        exact: Whether the truth is known. If not, `mean` is a Monte Carlo estimate and `optimal_x`
+            is only the best point found so far, so `regret` can be negative.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Problem:
     mean: Callable[[ArrayLike], np.ndarray]
     optimal_x: np.ndarray
     source: str
+    exact: bool = True
 
     @property
     def optimal_value(self) -> float:
