@@ -1,0 +1,351 @@
+"""The additive global and local Gaussian process."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.types import DEFAULT
+from gpytorch import Module
+from torch import Tensor
+from torch.nn import Parameter
+
+from botorch_ext.checks import check_choice, check_count
+from botorch_ext.linalg import additive, kriging
+from botorch_ext.linalg.additive import AdditiveProcess, GlobalPrior, LocalPriors
+from botorch_ext.linalg.blocks import solve_diagonal
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale
+from botorch_ext.models.fitting import Start, minimize_loss, with_priors
+from botorch_ext.models.inducing import BANDS, choose_inducing_points
+from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
+from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.noise import Sample
+from botorch_ext.models.posterior import joint_distribution
+from botorch_ext.models.regions import Regions, SizedByState
+
+_MOST_INDUCING = 64
+# Prior standard deviations of a region's log length scales and log variance about the typical ones.
+_LENGTHSCALE_SPREAD, _VARIANCE_SPREAD = 0.7, 1.5
+# The search ends at a step that gains less than `ftol` times the gain so far plus the head start.
+_SEARCH, _HEAD_START = {"maxiter": 40, "ftol": 1e-4}, 200.0
+
+
+class _Layout(SizedByState):
+    """The inducing points, and each region's log departures from the typical local kernel."""
+
+    inducing_points: Tensor
+
+    def __init__(self, inducing_points: Tensor, regions: int) -> None:
+        super().__init__()
+        self.register_buffer("inducing_points", inducing_points)
+        shape = (regions, inducing_points.shape[-1] + 1)
+        self.departures = Parameter(inducing_points.new_zeros(shape))
+
+
+class AdditiveGlobalLocalGP(SimulationGP):
+    """A smooth global process plus independent local ones (Meng, 2017, chapter 3).
+
+    The global process is carried by a few inducing points. Each region has a local process with its
+    own variance and length scales, which are always shorter than the global ones. Time and memory
+    grow linearly with the number of distinct sites.
+
+    Args:
+        train_X: `n x d` inputs, in any units. Repeated rows are replications.
+        train_Y: `n x 1` outputs, in any units.
+        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, the noise is learnt.
+        num_regions: The number of regions. By default, one for about every 128 sites.
+        partition: How k-means clusters become regions: "svm" or "voronoi".
+        inducing_points: The most to choose from the contour bands, or an `m x d` tensor of them.
+        num_bands: The number of contour bands, 5 by default.
+        estimation: "one-stage" fits all parameters together. "two-stage" fits the global process,
+            and then the local ones to its residuals.
+        input_transform: The default scales the sites to the unit cube; None turns that off.
+        outcome_transform: The default standardises the site means; None turns that off.
+
+    Example:
+        >>> model = AdditiveGlobalLocalGP(train_X, train_Y)
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> model.posterior(test_X).mean, model.global_posterior(test_X).mean, model.region(test_X)
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        num_regions: int | None = None,
+        partition: str | Regions = "svm",
+        inducing_points: int | Tensor = _MOST_INDUCING,
+        num_bands: int | None = None,
+        estimation: str = "one-stage",
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+    ) -> None:
+        check_choice("estimation", estimation, ("one-stage", "two-stage"))
+        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        transform = getattr(self, "input_transform", None)
+        if transform is not None and any(p.requires_grad for p in transform.parameters()):
+            raise UnsupportedError(
+                "`input_transform` has parameters to learn, which would move the regions during "
+                "the fit. Use a fixed transform, or `StochasticKrigingGP`."
+            )
+        self.estimation = estimation
+        self._earlier: AdditiveProcess | None = None
+        sample = self._sample()
+        self._regions = _read_regions(sample.X, num_regions, partition)
+        Z = self._read_inducing_points(sample, inducing_points, num_bands)
+        self._layout = _Layout(Z, self.num_regions)
+        width, variance = input_scale(sample.X), output_scale(self._derived().sites).square()
+        self.global_kernel = ScaledMatern(width, variance)
+        self._local_kernel = ScaledMatern(self._region_width(sample.X), variance / 4)
+        self.to(self._rows.X)
+
+    @property
+    def num_regions(self) -> int:
+        """The number of regions."""
+        return len(self._regions)
+
+    @property
+    def inducing_points(self) -> Tensor:
+        """The `m x d` inducing points, in the user's units."""
+        Z = self._layout.inducing_points.clone()
+        return self.input_transform.untransform(Z) if hasattr(self, "input_transform") else Z
+
+    @property
+    def local_lengthscale(self) -> Tensor:
+        """Each region's `d` length scales, in transformed units like `global_kernel`'s."""
+        return self._local_priors().lengthscale.detach().to(self._rows.X)
+
+    @property
+    def local_outputscale(self) -> Tensor:
+        """The variance of each region's process, in transformed units like `global_kernel`'s."""
+        return self._local_priors().variance.detach().to(self._rows.X)
+
+    def region(self, X: Tensor) -> Tensor:
+        """The `... x n` regions, counted from 0, of the `... x n x d` points `X`."""
+        points = self._inputs(X).detach()
+        check_finite("X", X)
+        return self._regions(points.flatten(end_dim=-2)).reshape(X.shape[:-1])
+
+    def global_posterior(self, X: Tensor) -> GPyTorchPosterior:
+        """The joint posterior of the mean plus the global process at `... x q x d` points."""
+        return self._part_posterior(X, is_global=True)
+
+    def local_posterior(self, X: Tensor) -> GPyTorchPosterior:
+        """The joint posterior of the local processes. The parts' means add up to `posterior`'s."""
+        return self._part_posterior(X, is_global=False)
+
+    def fit_region(self, region: int) -> Self:
+        """Refit one region's variance and length scales to the global process's residuals there.
+
+        Every other parameter stays as it is. The model is changed in place, and returned.
+        """
+        self._refuse_fantasies("be fitted")
+        if check_count("region", region, minimum=0) >= self.num_regions:
+            raise ValueError(f"`region` must be below {self.num_regions}, not {region}.")
+        self._earlier, sample = self._additive(), self._sample()
+        inside = self._regions(sample.X) == region
+        X, noise = sample.X[inside], sample.noise(self.likelihood.noise.detach())[inside]
+        own = Module()
+        own.departure = Parameter(self._layout.departures[int(region)].detach().double().clone())
+        with torch.no_grad():
+            F, white = self._earlier.shared.features(X)
+            residual = sample.y[inside] - F @ self._earlier.system.beta
+
+        def loss() -> Tensor:
+            departure = own.departure.unsqueeze(0)
+            Ks = self._local_priors(departure).covariances(X, [len(X)])
+            return _residual_loss(Ks, noise + white, residual) + _departure_loss(departure)
+
+        minimize_loss(own, loss)
+        with torch.no_grad():
+            self._layout.departures[int(region)] = own.departure
+        return self
+
+    # What the base class asks for
+
+    def _solve(self, sample: Sample) -> AdditiveProcess:
+        if len(sample.y) > MAX_SITES:
+            self._sorted(sample)  # refuses a region that is too large
+        earlier, self._earlier = self._earlier, None
+        regions, noise = copy.deepcopy(self._regions), sample.noise(self.likelihood.noise)
+        priors = self._global_prior(), self._local_priors()
+        return AdditiveProcess(*priors, regions, sample.X, sample.y, noise, earlier)
+
+    def _loss(self, sample: Sample) -> Tensor:
+        return self._likelihood(*self._sorted(sample)) + _departure_loss(self._layout.departures)
+
+    def _starts(self, sample: Sample) -> list[Start]:
+        starts = lengthscale_starts(self._local_kernel, self._region_width(sample.X))
+        level = {self._layout.departures: torch.zeros_like(self._layout.departures)}
+        return [{**start, **level} for start in starts]
+
+    def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
+        settings["options"] = {**_SEARCH, **(settings.get("options") or {})}
+        sample, sizes = self._sorted(sample)
+        if self.estimation == "one-stage":
+            loss = self._penalised(sample, lambda: self._likelihood(sample, sizes))
+            minimize_loss(self, loss, self._starts(sample), **settings)
+            return
+        if settings.get("timeout_sec") is not None:
+            settings["timeout_sec"] /= 2
+        self._fit_global_stage(sample, settings)
+        self._fit_local_stage(sample, sizes, settings)
+
+    def _with_rows(self, rows: Rows) -> Self:
+        twin = super()._with_rows(rows)
+        solved = self._cache and self._cache.process
+        twin._earlier = solved if isinstance(solved, AdditiveProcess) else self._earlier
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_earlier": None}
+
+    # Estimation
+
+    def _likelihood(self, sample: Sample, sizes: list[int]) -> Tensor:
+        priors = self._global_prior(), self._local_priors()
+        noise = sample.noise(self.likelihood.noise)
+        return additive.negative_log_likelihood(*priors, sample.X, sample.y, noise, sizes)
+
+    def _penalised(self, sample: Sample, loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
+        def total() -> Tensor:
+            replications = sample.replication_loss(self.likelihood.noise)
+            return loss() + replications + _departure_loss(self._layout.departures)
+
+        objective = with_priors(self, total)
+        # L-BFGS-B's tolerance is relative, so the loss is measured from its value at the start.
+        origin: list[Tensor] = []
+
+        def gain() -> Tensor:
+            value = objective()
+            if not origin and value.isfinite():
+                origin.append(value.detach() + _HEAD_START)
+            return value - sum(origin)
+
+        return gain
+
+    def _fit_global_stage(self, sample: Sample, settings: dict[str, Any]) -> None:
+        """The global process alone, with white noise in place of the local ones.
+
+        The loss is Titsias's (2009) bound. Under (3.18) `λ` would grow to absorb the local
+        variation, and would then hide it from the next stage.
+        """
+
+        def loss() -> Tensor:
+            F, white = self._global_prior().features(sample.X)
+            noise = sample.noise(self.likelihood.noise) + self._local_kernel.outputscale
+            return solve_diagonal(noise, F, sample.y)[0] + (white / noise).sum() / 2
+
+        only = [*self.global_kernel.parameters(), self._local_kernel.raw_outputscale]
+        starts = lengthscale_starts(self.global_kernel, input_scale(sample.X))
+        minimize_loss(self, self._penalised(sample, loss), starts, only=only, **settings)
+
+    def _fit_local_stage(self, sample: Sample, sizes: list[int], settings: dict[str, Any]) -> None:
+        with torch.no_grad():
+            F, white = self._global_prior().features(sample.X)
+            noise = sample.noise(self.likelihood.noise) + self._local_kernel.outputscale
+            residual = sample.y - F @ solve_diagonal(noise, F, sample.y)[1]
+
+        def loss() -> Tensor:
+            Ks = self._local_priors().covariances(sample.X, sizes)
+            return _residual_loss(Ks, sample.noise(self.likelihood.noise) + white, residual)
+
+        only = [
+            p for m in (self._local_kernel, self._layout, self.likelihood) for p in m.parameters()
+        ]
+        objective = self._penalised(sample, loss)
+        minimize_loss(self, objective, self._starts(sample), only=only, **settings)
+
+    # From the modules to the solver
+
+    def _global_prior(self) -> GlobalPrior:
+        Z, kernel = self._layout.inducing_points.double(), self.global_kernel
+        lengthscale = kernel.base_kernel.lengthscale[0].double()
+        return GlobalPrior(Z, lengthscale, kernel.outputscale.double())
+
+    def _local_priors(self, departures: Tensor | None = None) -> LocalPriors:
+        factor = (self._layout.departures if departures is None else departures).double().exp()
+        own = self._local_kernel.base_kernel.lengthscale * factor[:, :-1]
+        # Rates add (Ba and Joseph, 2012), so the local length scales are always the shorter.
+        lengthscale = 1 / (1 / own + 1 / self.global_kernel.base_kernel.lengthscale)
+        return LocalPriors(lengthscale, self._local_kernel.outputscale * factor[:, -1])
+
+    def _region_width(self, X: Tensor) -> Tensor:
+        return input_scale(X) / self.num_regions ** (1 / X.shape[-1])
+
+    def _sorted(self, sample: Sample) -> tuple[Sample, list[int]]:
+        """The sites in order of region, and the number in each."""
+        region = self._regions(sample.X)
+        sizes = region.bincount(minlength=self.num_regions).tolist()
+        if max(sizes) > MAX_SITES:
+            raise ValueError(
+                f"One region holds {max(sizes):,} sites, and the limit is {MAX_SITES:,}. Build "
+                "the model on all the data, and leave out `num_regions` or raise it."
+            )
+        order = region.argsort(stable=True)
+        X, y, known, unit = (column[order] for column in sample[:4])
+        return sample._replace(X=X, y=y, known=known, unit=unit), sizes
+
+    def _additive(self) -> AdditiveProcess:
+        self._refuse_fantasies("be split into its global and local parts")
+        process = self._solved()
+        assert isinstance(process, AdditiveProcess)
+        return process
+
+    def _part_posterior(self, X: Tensor, is_global: bool) -> GPyTorchPosterior:
+        shift, scale = self._require_affine_map("a part's posterior")
+        part, points = self.eval()._additive().part(is_global=is_global), self._inputs(X)
+        dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
+        return GPyTorchPosterior(
+            joint_distribution(part, points, dtype, shift=shift * is_global, scale=scale)
+        )
+
+    def _read_inducing_points(self, sample: Sample, given: Any, bands: int | None) -> Tensor:
+        if not isinstance(given, Tensor):
+            most = check_count("inducing_points", given)
+            bands = BANDS if bands is None else check_count("num_bands", bands)
+            regions = self._regions
+            columns = (regions.to_unit(sample.X), sample.y, regions(sample.X))
+            X, y, region = (column.cpu().numpy() for column in columns)
+            unit = sample.X.new_tensor(choose_inducing_points(X, y, region, bands, most))
+            return regions.origin + regions.width * unit
+        if bands is not None:
+            raise ValueError("`num_bands` serves to choose inducing points, so omit it or them.")
+        d = self._rows.X.shape[-1]
+        if given.ndim != 2 or given.shape[-1] != d or not len(given):
+            raise ValueError(
+                f"`inducing_points` must be a count or an m x {d} tensor, not {tuple(given.shape)}."
+            )
+        check_finite("inducing_points", given)
+        return self._training_inputs(given.detach().to(self._rows.X)).clone()
+
+
+def _read_regions(X: Tensor, count: int | None, partition: str | Regions) -> Regions:
+    if isinstance(partition, Regions):  # how a method keeps its regions from one fit to the next
+        return copy.deepcopy(partition)
+    check_choice("partition", partition, ("svm", "voronoi"))
+    if count is not None and (count := check_count("num_regions", count)) > len(X):
+        raise ValueError(
+            f"`num_regions` = {count} is more than the {len(X)} distinct sites. Lower it."
+        )
+    return Regions(X, count, svm=partition == "svm")
+
+
+def _departure_loss(departures: Tensor) -> Tensor:
+    """The prior that lets a region with few sites borrow its parameters from the others."""
+    lengthscales = (departures[:, :-1] / _LENGTHSCALE_SPREAD).square().sum()
+    return (lengthscales + (departures[:, -1] / _VARIANCE_SPREAD).square().sum()) / 2
+
+
+def _residual_loss(Ks: list[Tensor], noise: Tensor, residual: Tensor) -> Tensor:
+    """The negative log likelihood of residuals with mean 0, sorted by region."""
+    sizes = [len(K) for K in Ks]
+    parts = zip(Ks, noise.split(sizes), residual.split(sizes), strict=True)
+    terms = (
+        kriging.negative_log_likelihood(K, v, K[:, :0].detach(), r, False) for K, v, r in parts
+    )
+    return sum(terms, noise.new_zeros(()))
