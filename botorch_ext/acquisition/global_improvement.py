@@ -1,0 +1,181 @@
+"""Expected improvement of the global process, discounted where sites are crowded."""
+
+import math
+from typing import Any, Unpack
+
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+from torch.nn.functional import logsigmoid, one_hot
+from torch.quasirandom import SobolEngine
+
+from botorch_ext.acquisition.base import (
+    Common,
+    ImprovementCriterion,
+    View,
+    _check_points,
+    read_number,
+)
+from botorch_ext.acquisition.belief import _SolverBelief
+from botorch_ext.acquisition.gaussian import log_expected_improvement
+from botorch_ext.models.additive import AdditiveGlobalLocalGP
+from botorch_ext.models.regions import distances
+
+_HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours
+_ENTRIES = 2**21  # of a points-by-candidates matrix held at once
+
+
+class GlobalExpectedImprovement(ImprovementCriterion):
+    """`EI(T, m_g, s_g) / (1 + exp(n(x) / v - 5))` (Meng, 2017, equation 4.6).
+
+    `m_g` and `s_g` describe the global process, and `T` is its best mean at the inducing points.
+    Each candidate has a cell: the part of its region that is nearer to it than to the region's
+    other candidates. `n(x)` counts the sites in the cell of `x`.
+
+    A pending point is believed, and its cell gains the fewest artificial sites that put its
+    candidate behind the best candidate with no such point (equation 5.7).
+
+    Args:
+        model: An `AdditiveGlobalLocalGP`.
+        candidates: `c x d` points. By default, `10 d` are spread over the range of the sites. A
+            region with none gets its centre.
+        steepness: `v`. By default the penalty is 1/2 in a cell with the average number of sites.
+        common: See `KrigingCriterion`. `X_baseline` takes the place of the inducing points.
+
+    Example:
+        >>> criterion = GlobalExpectedImprovement(model, candidates, maximize=False)
+        >>> X, _ = optimize_acqf_discrete(criterion, q=4, choices=candidates)
+        >>> model.region(X)
+    """
+
+    model: AdditiveGlobalLocalGP
+    candidates: Tensor | None
+
+    def __init__(
+        self,
+        model: AdditiveGlobalLocalGP,
+        candidates: Tensor | None = None,
+        steepness: float | None = None,
+        **common: Unpack[Common],
+    ) -> None:
+        if not isinstance(model, AdditiveGlobalLocalGP):
+            raise UnsupportedError(
+                f"This criterion needs an `AdditiveGlobalLocalGP`, not {type(model).__name__}. "
+                "Use that model, or `PluginExpectedImprovement`."
+            )
+        transform, baseline = common.get("posterior_transform"), common.get("X_baseline")
+        if transform is not None and type(transform) is not ScalarizedPosteriorTransform:
+            raise UnsupportedError("`posterior_transform` must be a ScalarizedPosteriorTransform.")
+        # The base class would otherwise predict at every site.
+        common["X_baseline"] = model.inducing_points if baseline is None else baseline
+        super().__init__(model, **common)
+        if candidates is not None:
+            _check_points("candidates", candidates, fewest=1, d=self._belief.X.shape[-1])
+        self.register_buffer("candidates", candidates)
+        self.X_baseline = baseline
+        self.steepness = None if steepness is None else read_number("steepness", steepness, low=0.0)
+        self._belief = self._global_belief()
+
+    def _global_belief(self) -> "_GlobalBelief":
+        X = self.model.inducing_points if self.X_baseline is None else self.X_baseline.detach()
+        with torch.no_grad():
+            return _GlobalBelief(
+                self.model, X, self.candidates, self.posterior_transform, self._sign
+            )
+
+    def _current_belief(self) -> "_GlobalBelief":
+        if self._belief.sign != self._sign or not self._belief.is_current():
+            self._belief = self._global_belief()
+        assert isinstance(self._belief, _GlobalBelief)
+        return self._belief
+
+    def _score(self, view: View) -> Tensor:
+        """The `b x (1 + c)` log improvements of the point and of the candidates, unpenalised."""
+        assert isinstance(self._belief, _GlobalBelief)
+        c, x, known = len(self._belief.counts), view.x, view.known
+        target = known.mean[:, c:].amin(-1, keepdim=True)
+        mean = torch.column_stack([x.mean, known.mean[:, :c]])
+        sd = torch.column_stack([x.sd, known.variance[:, :c].clamp_min(view.floor).sqrt()])
+        return log_expected_improvement(target - mean, sd)
+
+    def _scores(self, X: Tensor, first: int) -> Tensor:
+        improvements, belief = super()._scores(X, first), self._current_belief()
+        v = self.steepness or float(belief.counts.mean()) / _HALVED_AT
+        cell = belief.cell(self.model._inputs(X).detach().flatten(0, 1)).reshape(X.shape[:2])
+        scores = []
+        for j, improvement in enumerate(improvements.unbind(-1), first):
+            believed = one_hot(cell[:, :j], len(belief.counts)).sum(1)
+            counts = _with_artificial_sites(improvement[:, 1:].detach(), belief.counts, believed, v)
+            crowding = counts.gather(-1, cell[:, j, None])[:, 0]
+            scores.append(improvement[:, 0] + logsigmoid(_HALVED_AT - crowding / v))
+        return torch.stack(scores, -1)
+
+
+class LogGlobalExpectedImprovement(GlobalExpectedImprovement):
+    """The logarithm of `GlobalExpectedImprovement`, computed in log space."""
+
+    _log = True
+
+
+def _with_artificial_sites(log_ei: Tensor, sites: Tensor, believed: Tensor, v: float) -> Tensor:
+    """The `b x c` counts that satisfy (5.7) in every cell that holds a believed point."""
+    counts, taken = sites + believed, believed > 0
+    value = log_ei + logsigmoid(_HALVED_AT - counts / v)
+    excess = log_ei - value.masked_fill(taken, -math.inf).amax(-1, keepdim=True)
+    # Solve log(1 + exp(n / v - 5)) = excess for n.
+    needed = (v * (_HALVED_AT + excess + (-torch.expm1(-excess)).log())).floor() + 1
+    return torch.where(taken & needed.isfinite(), torch.maximum(counts, needed), counts)
+
+
+class _GlobalBelief(_SolverBelief):
+    """The global process, on a baseline of the `c` candidates and then the points `X`.
+
+    Attributes:
+        counts: The number of sites in each candidate's cell.
+    """
+
+    model: AdditiveGlobalLocalGP
+
+    def __init__(
+        self,
+        model: AdditiveGlobalLocalGP,
+        X: Tensor,
+        candidates: Tensor | None,
+        transform: Any,
+        sign: float,
+    ) -> None:
+        super().__init__(model, X[:1], transform, sign)
+        whole, regions, sites = model._additive(), model._regions, model._sample().X
+        self._process, self._local = whole.part(is_global=True), whole.part(is_global=False)
+        if candidates is None:
+            d = sites.shape[-1]
+            with torch.device("cpu"):
+                unit = SobolEngine(d, scramble=True, seed=0).draw(10 * d, dtype=torch.float64)
+            points = sites.amin(0) + (sites.amax(0) - sites.amin(0)) * unit.to(sites)
+        else:
+            points = model._inputs(candidates.detach())
+        bare = regions(points).bincount(minlength=len(regions)) == 0
+        points = torch.cat([points, regions.origin + regions.width * regions.centres[bare]])
+        self._points, self._point_regions = regions.to_unit(points), regions(points)
+        self.counts = self.cell(sites).bincount(minlength=len(points)).double()
+
+        # Only the shape of `X` is read, so it may hold transformed points.
+        self.X = torch.cat([points, model._inputs(X)])
+        self._baseline = self._process.predict(self.X)
+        self.mean = self._shift + self._factor * self._baseline.mean
+        self.variance = self._factor**2 * self._baseline.variance
+
+    def noise(self, X: Tensor) -> Tensor:
+        """To the global process, the local one is noise as well."""
+        local = self._local.predict(self.model._inputs(X)).variance.clamp_min(0)
+        return super().noise(X) + self._factor**2 * local
+
+    def cell(self, X: Tensor) -> Tensor:
+        """The nearest candidate in the same region, for `n x d` transformed points."""
+        regions, cells = self.model._regions, []
+        for part in X.split(max(1, _ENTRIES // len(self._points))):
+            distance = distances(regions.to_unit(part), self._points)
+            elsewhere = regions(part).unsqueeze(-1) != self._point_regions
+            cells.append((distance + elsewhere * (1 + distance.amax(-1, keepdim=True))).argmin(-1))
+        return torch.cat(cells)
