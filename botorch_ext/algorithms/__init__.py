@@ -13,6 +13,9 @@ __all__: list[str] = []
 # Each method's module and class, imported when it is first used.
 METHODS = {
     "auto": ("auto", "Auto"),
+    "cglo": ("cglo", "Cglo"),
+    "pglo": ("pglo", "Pglo"),
+    "multistart-pattern": ("multistart_pattern", "MultistartPattern"),
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.
