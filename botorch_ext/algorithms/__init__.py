@@ -17,6 +17,9 @@ METHODS = {
     "noisy-ego": ("noisy_ego", "NoisyEgo"),
     "tsso": ("two_stage", "Tsso"),
     "sego": ("two_stage", "Sego"),
+    "cglo": ("cglo", "Cglo"),
+    "pglo": ("pglo", "Pglo"),
+    "multistart-pattern": ("multistart_pattern", "MultistartPattern"),
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.
