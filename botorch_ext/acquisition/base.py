@@ -21,7 +21,7 @@ NoiseVariance = float | Tensor | Callable[[Tensor], Any] | None
 
 # Variances below this fraction of the objective's are rounding residue.
 _SMALLEST_VARIANCE = 1e-14
-_NEGLIGIBLE = 1e-10  # times that floor stands for 0, whose square root has no gradient
+NEGLIGIBLE = 1e-10  # times that floor stands for 0, whose square root has no gradient
 _LIES: dict[str, Callable[[Tensor], Tensor]] = {
     "best": torch.min,
     "mean": torch.mean,
@@ -124,7 +124,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         if X_baseline is not None:
             _check_points("X_baseline", X_baseline, fewest=1)
         self.register_buffer("X_baseline", X_baseline)
-        self._belief = form_belief(model, X_baseline, posterior_transform, self._sign)
+        self._belief = self._form_belief()
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -156,10 +156,12 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
     def _sign(self) -> float:
         return -1.0 if self.maximize else 1.0
 
+    def _form_belief(self) -> Belief:
+        return form_belief(self.model, self.X_baseline, self.posterior_transform, self._sign)
+
     def _current_belief(self) -> Belief:
         if self._belief.sign != self._sign or not self._belief.is_current():
-            transform = self.posterior_transform
-            self._belief = form_belief(self.model, self.X_baseline, transform, self._sign)
+            self._belief = self._form_belief()
         return self._belief
 
     def _scores(self, X: Tensor, first: int) -> Tensor:
@@ -170,7 +172,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         mean, variance, covariance = self._moments(belief, X)
         noisy = (self._uses_noise or t > 1) and not self._noise_free
         noise = (self._next_noise(X) if noisy else mean.new_zeros(b, t)).clamp_min(
-            floor * _NEGLIGIBLE
+            floor * NEGLIGIBLE
         )
         observed = belief.observed.expand(b, m) if self._uses_observed else mean[:, :0]
         scores = []
@@ -178,9 +180,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
             x = Points(mean[:, column], variance[:, column].clamp_min(floor))
             if j >= first:
                 settled = variance[:, :column]
-                known = Points(
-                    mean[:, :column], settled.where(settled > floor, floor * _NEGLIGIBLE)
-                )
+                known = Points(mean[:, :column], settled.where(settled > floor, floor * NEGLIGIBLE))
                 view = View(x, known, covariance[:, j, :column], noise[:, j], observed, floor)
                 scores.append(self._score(view))
             if j < t - 1:

@@ -7,10 +7,12 @@ Formulas are written for a minimum, with `m` and `s` the posterior mean and stan
 
 from typing import Unpack
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_ext.acquisition.base import (
+    NEGLIGIBLE,
     Common,
     ImprovementCriterion,
     NoiseAwareCriterion,
@@ -19,9 +21,11 @@ from botorch_ext.acquisition.base import (
     at_lowest,
     read_number,
 )
+from botorch_ext.acquisition.belief import Belief, form_belief
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.acquisition.quantile import normal_quantile
 from botorch_ext.checks import check_choice
+from botorch_ext.models.lattice import LatticeGMRF
 
 
 class PluginExpectedImprovement(ImprovementCriterion):
@@ -139,7 +143,9 @@ class ReinterpolatedExpectedImprovement(ImprovementCriterion):
 class CompleteExpectedImprovement(ImprovementCriterion):
     """`E[(Y(x̃) - Y(x))⁺]` with both values uncertain (Salemi, Nelson and Staum, 2014, 3.3).
 
-    `x̃` is the baseline point with the best posterior mean.
+    `x̃` is the baseline point with the best posterior mean. On a `LatticeGMRF` it is by default the
+    best node of the whole lattice, and an infeasible point scores less than its nearest node, by a
+    factor of e for each step between them, so that the criterion is highest at a feasible node.
 
     Example:
         >>> CompleteExpectedImprovement(model, maximize=False)(test_X)
@@ -150,8 +156,27 @@ class CompleteExpectedImprovement(ImprovementCriterion):
     def _score(self, view: View) -> Tensor:
         x, known = view.x, view.known
         variance = x.variance + at_lowest(known.mean, known.variance - 2 * view.covariance)
-        sd = variance.clamp_min(view.floor).sqrt()
+        sd = variance.where(variance > view.floor, view.floor * NEGLIGIBLE).sqrt()
         return log_expected_improvement(known.mean.amin(-1) - x.mean, sd)
+
+    def _scores(self, X: Tensor, first: int) -> Tensor:
+        scores = super()._scores(X, first)
+        if not isinstance(self.model, LatticeGMRF):
+            return scores
+        return scores - self.model._lattice.detour(self.model._inputs(X[:, first:]))
+
+    def _form_belief(self) -> Belief:
+        model, transform = self.model, self.posterior_transform
+        if not isinstance(model, LatticeGMRF) or self.X_baseline is not None or model.batch_shape:
+            return super()._form_belief()
+        nodes = model.nodes
+        with torch.no_grad():
+            posterior = model.posterior(nodes.double()[:, None], posterior_transform=transform)
+        baseline = nodes[(self._sign * posterior.mean).argmin(), None]
+        if self.constant_liar is not None:
+            # A lie moves the means, so the best node alone is no longer enough.
+            baseline = torch.cat([baseline, model.train_inputs[0]])
+        return form_belief(model, baseline, transform, self._sign)
 
 
 class LogPluginExpectedImprovement(PluginExpectedImprovement):

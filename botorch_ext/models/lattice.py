@@ -1,0 +1,194 @@
+"""A Gaussian Markov random field on an integer lattice."""
+
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms import Normalize
+from botorch.utils.datasets import SupervisedDataset
+from botorch.utils.types import DEFAULT
+from gpytorch import Module
+from torch import Tensor
+
+from botorch_ext.checks import check_choice
+from botorch_ext.linalg.dissection import dissect
+from botorch_ext.linalg.eigenbasis import EigenbasisSolver, check_box
+from botorch_ext.linalg.kriging import negative_log_likelihood
+from botorch_ext.linalg.lattice import Lattice
+from botorch_ext.linalg.lattice_process import LatticeProcess
+from botorch_ext.linalg.precision import NEIGHBOURHOODS, LatticeSolver, couplings
+from botorch_ext.linalg.sparse import SparseSolver
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.data import Rows, output_scale, read_rows
+from botorch_ext.models.fitting import Start, put_on_log_scale
+from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.noise import Sample
+from botorch_ext.space import Space
+
+
+class LatticeGMRF(SimulationGP):
+    """A Gaussian Markov random field on integer points (Salemi, Nelson and Staum, 2014).
+
+    The mean responses at the nodes are normal with an unknown constant mean and a sparse
+    precision: `θ₀` on the diagonal, and `-θ₀ θ_j` between neighbours along axis `j`. Between nodes
+    the field is interpolated, and an infeasible point takes its nearest node's value.
+
+    Args:
+        train_X: `n x d` nodes. Repeated rows are replications.
+        train_Y: `n x 1` outputs, in any units.
+        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, they are learnt.
+        space: A `Space` of integers, or the bounds of a full box. By default, the bounds of
+            `input_transform`, or else the smallest box that holds `train_X`.
+        neighbourhood: "axial" joins nodes one step apart along one axis, and "diagonal" joins
+            nodes at most one step apart along every axis.
+        input_transform: None, or a `Normalize` such as Ax passes. Rescaling cannot change which
+            nodes are neighbours, so only its bounds are used.
+        outcome_transform: The default standardises the site means; None turns that off.
+
+    Example:
+        >>> model = LatticeGMRF(train_X, train_Y, space=Space([(1, 99), (2, 100)], integer=True))
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> optimize_acqf_discrete(CompleteExpectedImprovement(model), 1, model.nodes)
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        space: Any = None,
+        neighbourhood: str = "axial",
+        input_transform: Normalize | None = None,
+        outcome_transform: Any = DEFAULT,
+    ) -> None:
+        X = read_rows(train_X, train_Y, train_Yvar).X
+        self._lattice = read_lattice(_choose_space(space, input_transform, X), neighbourhood)
+        self._neighbourhood = neighbourhood
+        super().__init__(train_X, train_Y, train_Yvar, None, outcome_transform)
+        variance = output_scale(self._derived().sites).square()
+        self.field = _Field(self._lattice, variance).to(self._rows.X)
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments, with Ax's `model_options` passed on."""
+        return {**super().construct_inputs(training_data), **options}
+
+    @property
+    def nodes(self) -> Tensor:
+        """Every node, `n x d`, in lexicographic order."""
+        return self._rows.X.new_tensor(self._lattice.points())
+
+    @property
+    def theta(self) -> Tensor:
+        """`θ₀`, for the transformed outputs, and `θ₁ … θ_d`. An axis of one node has 0."""
+        theta = self.field.theta(self._neighbourhood).detach()
+        full = theta.new_zeros(1 + self._rows.X.shape[-1])
+        full[[0, *(1 + j for j in self._lattice.axes)]] = theta
+        return full
+
+    def nearest_nodes(self, X: Tensor) -> Tensor:
+        """Round the `... x n x d` points `X`, and move infeasible ones to the nearest node."""
+        nodes = self._lattice.nearest(self._inputs(X)).cpu().numpy()
+        return X.new_tensor(self._lattice.points(nodes))
+
+    def _check_sites(self, X: Tensor) -> None:
+        lattice = self._lattice
+        if X.shape[-1] != len(lattice.lower):
+            raise ValueError(
+                f"`space` has {len(lattice.lower)} variables, but `train_X` has {X.shape[-1]}."
+            )
+        for x in X[~lattice.holds(X)]:
+            box = list(zip(lattice.lower.tolist(), lattice.upper.tolist(), strict=True))
+            raise ValueError(
+                f"The training point {x.tolist()} is not a node: a feasible integer point within "
+                f"{box}. Give unscaled integers and a `space` that holds them, or use "
+                "`StochasticKrigingGP`, which takes any points."
+            )
+        if len(X) > MAX_SITES:
+            raise ValueError(
+                f"`train_X` has {len(X):,} distinct sites, and the limit is {MAX_SITES:,}. Use "
+                "fewer sites with more replications, which cost nothing."
+            )
+
+    def _prior(self) -> LatticeSolver:
+        solver = EigenbasisSolver if self._lattice.cells is None else SparseSolver
+        return solver(self._lattice, self._neighbourhood, self.field.theta(self._neighbourhood))
+
+    def _solve(self, sample: Sample) -> LatticeProcess:
+        noise = sample.noise(self.likelihood.noise)
+        return LatticeProcess(self._lattice, self._prior(), sample.X, sample.y, noise)
+
+    def _loss(self, sample: Sample) -> Tensor:
+        sites, noise = self._lattice.nearest(sample.X), sample.noise(self.likelihood.noise)
+        K, F = self._prior().covariance(sites, sites), torch.ones_like(sample.X[:, :1])
+        return negative_log_likelihood(K, noise, F, sample.y, restricted=False)
+
+    def _starts(self, sample: Sample) -> list[Start]:
+        return [{self.field.raw_slack: torch.zeros_like(self.field.raw_slack)}]
+
+    @torch.no_grad()
+    def _with_rows(self, rows: Rows) -> Self:
+        twin, process = super()._with_rows(rows), self._derived().process
+        if isinstance(process, LatticeProcess):
+            sample = twin._sample()
+            noise = sample.noise(self.likelihood.noise)
+            twin._derived().process = process.revised(sample.X, sample.y, noise)
+        return twin
+
+
+class _Field(Module):
+    """θ, through parameters that keep Q positive definite at any value.
+
+    The couplings of a node sum to `1 / (1 + slack)`. Smooth responses put that very near its limit
+    of 1, so the slack is searched on a log scale. `weight` divides the sum among the axes.
+    """
+
+    def __init__(self, lattice: Lattice, variance: Tensor) -> None:
+        super().__init__()
+        # At the typical values, correlation reaches across the box along every axis.
+        weight = variance.new_tensor(lattice.shape).square()
+        slack, precision = 10 / weight.sum(), 3 / variance
+        if len(weight) == 1:
+            precision = precision * lattice.shape[0] / 6  # on a line, variance grows with length
+        for name, typical, spread, floor in (
+            ("precision", precision, 5.0, 1e-8 * precision),
+            ("slack", slack, 4.0, variance.new_tensor(1e-10)),
+            ("weight", weight / weight.mean(), 2.0, variance.new_tensor(1e-14)),
+        ):
+            self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros_like(typical)))
+            put_on_log_scale(self, name, typical, spread, floor)
+
+    def theta(self, neighbourhood: str) -> Tensor:
+        """θ₀ and the couplings along the axes that vary, in float64."""
+        precision, slack, weight = (
+            getattr(self, f"{raw}_constraint").transform(getattr(self, raw).double())
+            for raw in ("raw_precision", "raw_slack", "raw_weight")
+        )
+        along = couplings(neighbourhood, 1 / (1 + slack), weight / weight.sum())
+        return torch.cat([precision[None], along])
+
+
+def read_lattice(space: Any, neighbourhood: str) -> Lattice:
+    """The lattice of a `Space` or of bounds, if it is within its solver's limits."""
+    check_choice("neighbourhood", neighbourhood, NEIGHBOURHOODS)
+    if not isinstance(space, Lattice):
+        space = Lattice.of(space if isinstance(space, Space) else Space(space, integer=True))
+    if space.cells is None:
+        check_box(space)
+    else:
+        dissect(space, neighbourhood)
+    return space
+
+
+def _choose_space(space: Any, transform: Any, X: Tensor) -> Any:
+    if transform is not None and transform is not DEFAULT and type(transform) is not Normalize:
+        raise UnsupportedError(
+            "`LatticeGMRF` works on the integers themselves, so `input_transform` must be None or "
+            "a `Normalize`. In Ax, set `input_transform_classes=None`."
+        )
+    if space is not None:
+        return space
+    bounds = torch.stack([X.amin(0).floor(), X.amax(0).ceil()])
+    if isinstance(transform, Normalize) and not transform.learn_bounds:
+        bounds[:, getattr(transform, "indices", slice(None))] = transform.bounds.to(X)
+    return bounds
