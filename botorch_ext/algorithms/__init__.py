@@ -13,6 +13,8 @@ __all__: list[str] = []
 # Each method's module and class, imported when it is first used.
 METHODS = {
     "auto": ("auto", "Auto"),
+    "gmia": ("gmia", "Gmia"),
+    "kn": ("kn", "KimNelson"),
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.
