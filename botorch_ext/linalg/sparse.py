@@ -50,25 +50,23 @@ class SparseSolver:
 
     def solve(self, rows: Tensor) -> Tensor:
         # Each row of `x` holds the right-hand side, later the solution, and then `L⁻¹` times it.
-        x, k = torch.nn.functional.pad(rows, (0, self.size + 2)), len(rows)
-        steps = self._steps
-        if k > 1:
-            steps = [(own.expand(k, -1), front.expand(k, -1), block) for own, front, block in steps]
-        for own, front, block in reversed(steps):
-            result = torch.bmm(x.gather(1, own).view(k, len(block), -1).transpose(0, 1), block.mT)
-            x.scatter_add_(1, front, result.transpose(0, 1).reshape(k, -1))
-        for own, front, block in steps:
-            result = torch.bmm(x.gather(1, front).view(k, len(block), -1).transpose(0, 1), block)
-            x.scatter_(1, own, result.transpose(0, 1).reshape(k, -1))
+        x, steps = torch.nn.functional.pad(rows, (0, self.size + 2)), self._steps
+        if len(rows) > 1:
+            starts = torch.arange(0, x.numel(), x.shape[1], device=x.device).unsqueeze(-1)
+            steps = [(own + starts, front + starts, *rest) for own, front, *rest in steps]
+        for own, front, _, transpose in reversed(steps):
+            x.put_(front, torch.bmm(x.take(own), transpose), accumulate=True)
+        for own, front, block, _ in steps:
+            x.put_(own, torch.bmm(x.take(front), block))
         return x[:, : self.size]
 
     @cached_property
-    def _steps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For each depth, where `solve` finds own nodes and whole fronts; and the blocks."""
-        steps = []
+    def _steps(self) -> list[tuple[Tensor, ...]]:
+        """For each depth, where `solve` reads and writes, and the blocks to multiply by."""
+        steps: list[tuple[Tensor, ...]] = []
         for level, block in zip(self._levels, self._blocks, strict=True):
             front = torch.cat([level.own + self.size + 1, level.border], -1)
-            steps.append((level.own.view(1, -1), front.view(1, -1), block))
+            steps.append((level.own.unsqueeze(1), front.unsqueeze(1), block, block.mT))
         return steps
 
     def variances(self) -> Tensor:

@@ -126,6 +126,11 @@ class LatticeGMRF(SimulationGP):
     def _starts(self, sample: Sample) -> list[Start]:
         return [{self.field.raw_slack: torch.zeros_like(self.field.raw_slack)}]
 
+    def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
+        # Each step transforms or factors the whole lattice, so the last digits are not worth it.
+        options = {"gtol": 1e-2, **(settings.pop("options", None) or {})}
+        super()._fit_parameters(sample, options=options, **settings)
+
     @torch.no_grad()
     def _with_rows(self, rows: Rows) -> Self:
         twin, process = super()._with_rows(rows), self._derived().process
