@@ -20,6 +20,8 @@ METHODS = {
     "cglo": ("cglo", "Cglo"),
     "pglo": ("pglo", "Pglo"),
     "multistart-pattern": ("multistart_pattern", "MultistartPattern"),
+    "gmia": ("gmia", "Gmia"),
+    "kn": ("kn", "KimNelson"),
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.
