@@ -1,7 +1,10 @@
 """What a run returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from html import escape
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,15 +48,45 @@ class Result:
     details: Mapping[str, Any]
 
     def __repr__(self) -> str:
-        return "\n".join(["Result", *(f"  {name:<14}{text}" for name, text in self._summary())])
+        rows = self._summary()
+        width = max(len(name) for name, _ in rows) + 2
+        return "\n".join(["Result", *(f"  {name:<{width}}{text}" for name, text in rows)])
+
+    def _repr_html_(self) -> str:
+        """The same summary as a table, which notebooks show in place of the text."""
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(
+            f"<tr>{cell('th', escape(name))}{cell('td', escape(text))}</tr>"
+            for name, text in self._summary()
+        )
+        return f"<table><caption>Result</caption>{rows}</table>"
 
     def _summary(self) -> list[tuple[str, str]]:
-        low, high = self.interval
+        mean, low, high = _rounded(self.mean, *self.interval)
         failed = int(self.observations.failures.sum())
         spent = f"{self.replications:,} at {len(self.observations):,} sites"
-        return [
-            ("x", np.array2string(self.x, precision=6, separator=", ")),
-            ("mean", f"{self.mean:.6g}  (95% interval {low:.6g} to {high:.6g})"),
+        rows = [
+            ("x", "[" + ", ".join(_number(value) for value in self.x.tolist()) + "]"),
+            ("mean", f"{mean}  (95% interval {low} to {high})"),
             ("replications", spent + (f", {failed:,} failed" if failed else "")),
             ("stop_reason", str(self.stop_reason)),
         ]
+        if self.model is not None:
+            rows.append(("model", type(self.model).__name__))
+        return rows + [
+            (name, _number(value) if isinstance(value, Real) else value)
+            for name, value in self.details.items()
+            if isinstance(value, Real | str)
+        ]
+
+
+def _number(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _rounded(mean: float, low: float, high: float) -> list[str]:
+    """An estimate and its limits to six digits, or as many more as tell the limits apart."""
+    digits = 6
+    if 0 < high - low < abs(mean):
+        digits = min(17, max(6, 2 + math.ceil(math.log10(abs(mean) / (high - low)))))
+    return [f"{value:.{digits}g}" for value in (mean, low, high)]

@@ -5,7 +5,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -13,6 +13,9 @@ from botorch.exceptions import ModelFittingError, OptimizationWarning, Unsupport
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
@@ -22,6 +25,7 @@ from torch import Tensor
 from botorch_ext.checks import check_choice
 from botorch_ext.linalg.process import ConditionedProcess, Process
 from botorch_ext.models.data import (
+    PartlyKnown,
     Rows,
     Summary,
     check_finite,
@@ -40,6 +44,7 @@ from botorch_ext.models.transforms import (
     prepare_outcome_transform,
     transform_rows,
 )
+from botorch_ext.models.validation import LeaveOneOut, add_other_rows, without_each_site
 
 _NO_PRIOR = (
     "{} estimates its trend, so it has no proper prior for `forward` to return. Use "
@@ -107,6 +112,14 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         """
         return cls(X, Summary(mean, variance, count), **options)
 
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments for a dataset. As in Ax, a NaN in `Yvar` means unknown."""
+        inputs: dict[str, Any] = super().construct_inputs(training_data)
+        if training_data.Yvar is not None and training_data.Yvar.isnan().any():
+            inputs["train_Yvar"] = PartlyKnown(training_data.Yvar)
+        return {**inputs, **options}
+
     # What a subclass supplies
 
     @abstractmethod
@@ -127,6 +140,10 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
         """Estimate all but the noise curve. `settings` are those of `minimize_loss`."""
         minimize_loss(self, self._objective(sample), self._starts(sample), **settings)
+
+    def _without_each_site(self, sample: Sample, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance at each site given the others. A solver may know a quicker way."""
+        return without_each_site(self._solved(), sample, noise, self._solve)
 
     # Prediction
 
@@ -172,6 +189,31 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
         return (scale**2 * self._replication_noise(X)).unsqueeze(-1).to(dtype)
 
+    @torch.no_grad()
+    def leave_one_out(self, whole_sites: bool = False) -> LeaveOneOut:
+        """Predict each training row from all the others.
+
+        The trend is estimated anew each time; the kernel and the noise are not.
+
+        Args:
+            whole_sites: Hold out all rows at a site together, and return one result a site. By
+                default the other replications at a row's site stay in.
+        """
+        self._refuse_fantasies("be cross-validated")
+        shift, scale = self._require_affine_map("leave_one_out")
+        sample = self._sample()
+        noise = sample.noise(self.likelihood.noise)
+        mean, variance = self._without_each_site(sample, noise)
+        mean, variance, noise = shift + scale * mean, scale**2 * variance, scale**2 * noise
+        held, site = pool(self._rows)
+        if not whole_sites:
+            rows = self._rows.map(Tensor.double)
+            learnt = (noise * held.size)[site] / rows.size
+            held, noise = rows, torch.where(rows.known.isnan(), learnt, rows.known)
+            mean, variance = add_other_rows(mean[site], variance[site], rows.mean, noise, site)
+        columns = (column.unsqueeze(-1) for column in (held.mean, mean, variance, noise))
+        return LeaveOneOut(*(tensor.to(self._rows.X) for tensor in (held.X, *columns)))
+
     def __call__(self, X: Tensor) -> MultivariateNormal:
         """As in GPyTorch: in eval mode, the posterior with inputs and outputs transformed."""
         if self.training:
@@ -192,6 +234,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         closure_kwargs: dict[str, Any] | None = None,
         optimizer_kwargs: dict[str, Any] | None = None,
         optimizer: Callable[..., Any] | None = None,
+        **retries: Any,
     ) -> MarginalLogLikelihood:
         """Fit the noise curve and then all else. `fit_gpytorch_mll` calls this.
 
@@ -202,6 +245,10 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         settings = optimizer_kwargs or {}
         if closure is not None or closure_kwargs is not None:
             raise UnsupportedError("This model owns its loss. Leave out `closure` and its kwargs.")
+        if retries:
+            raise UnsupportedError(
+                f"This model chooses its own starting points and fits once. Leave out {[*retries]}."
+            )
         if optimizer is None:
             for key in settings:
                 check_choice("optimizer_kwargs key", key, ("options", "timeout_sec"))
@@ -292,6 +339,13 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         twin._cache = self._cache
         return twin
 
+    def get_fantasy_model(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse, because callers disagree on whether the new data are transformed already."""
+        raise UnsupportedError(
+            "Use `model.condition_on_observations(X, Y)`. For a `ModelListGP`, call it on each of "
+            "its `models`, and put the results in a new `ModelListGP`."
+        )
+
     def set_train_data(
         self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
     ) -> None:
@@ -371,6 +425,11 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
     def eval(self) -> Self:
         """Leave train mode."""
         return self.train(False)
+
+    def _set_transformed_inputs(self) -> None:
+        """Do nothing. A `ModelListGP` calls this to overwrite its members' data as modes change."""
+
+    _revert_to_original_inputs = _set_transformed_inputs
 
     def load_state_dict(
         self,
@@ -471,6 +530,15 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
     def _refuse_fantasies(self, action: str) -> None:
         if self._fantasies:
             raise UnsupportedError(f"A fantasy model cannot {action}. Use the model it came from.")
+
+
+@DrawMatheronPaths.register(SimulationGP)
+@DrawKernelFeaturePaths.register(SimulationGP)
+def _refuse_paths(model: SimulationGP, **settings: Any) -> NoReturn:
+    raise UnsupportedError(
+        f"{type(model).__name__} estimates its trend, so it has no proper prior to draw paths "
+        "from. For Thompson sampling, use `MaxPosteriorSampling` on a set of candidates."
+    )
 
 
 def _read_noise(name: str, noise: Tensor) -> Tensor:

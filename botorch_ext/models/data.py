@@ -17,6 +17,12 @@ class Summary(NamedTuple):
     replications: Any
 
 
+class PartlyKnown(NamedTuple):
+    """What `construct_inputs` hands over as `train_Yvar` when NaN marks the unknown variances."""
+
+    variance: Tensor
+
+
 class Rows(NamedTuple):
     """`n` groups of replications. A raw row is a group of one, and a pooled site is a group too.
 
@@ -47,7 +53,9 @@ class Rows(NamedTuple):
         return Rows(*(torch.cat([a, b.to(a)]) for a, b in zip(self, other, strict=True)))
 
 
-def read_rows(train_X: Tensor, train_Y: Tensor | Summary, train_Yvar: Tensor | None) -> Rows:
+def read_rows(
+    train_X: Tensor, train_Y: Tensor | Summary, train_Yvar: Tensor | PartlyKnown | None
+) -> Rows:
     """Check a constructor's data, and copy it."""
     summary = isinstance(train_Y, Summary)
     name = "X" if summary else "train_X"
@@ -55,7 +63,8 @@ def read_rows(train_X: Tensor, train_Y: Tensor | Summary, train_Yvar: Tensor | N
     if train_X.ndim != 2 or not train_X.numel():
         raise ValueError(
             f"`{name}` must be n x d with at least one row, not {tuple(train_X.shape)}. Use "
-            "`.unsqueeze(-1)` for one input, and one model for each batch of data."
+            "`.unsqueeze(-1)` for one input, one model for each batch of data, and "
+            "`model.leave_one_out()` in place of `batch_cross_validation`."
         )
     check_finite(name, train_X)
     outputs = train_Y.mean if isinstance(train_Y, Summary) else train_Y
@@ -108,7 +117,11 @@ def _read_column(name: str, column: Tensor, X: Tensor) -> Tensor:
     return column.detach().to(X, copy=True)[:, 0]
 
 
-def _read_variances(train_Yvar: Tensor, X: Tensor) -> Tensor:
+def _read_variances(train_Yvar: Tensor | PartlyKnown, X: Tensor) -> Tensor:
+    if isinstance(train_Yvar, PartlyKnown):
+        unknown = train_Yvar.variance.isnan()
+        known = _read_variances(train_Yvar.variance.masked_fill(unknown, 0.0), X)
+        return known.masked_fill(unknown[:, 0], math.nan)
     known = _read_column("train_Yvar", train_Yvar, X)
     check_variances("train_Yvar", known)
     return known

@@ -1,0 +1,1 @@
+"""Bridges to other libraries, each behind the extra of its name: `ax` and `simopt`."""

@@ -1,0 +1,186 @@
+"""Our methods as a SimOpt solver, and a SimOpt problem as a simulator."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from botorch_ext.extras import needs
+from botorch_ext.space import Space
+
+with needs("simopt"):
+    from simopt.base import (
+        ConstraintType,
+        ObjectiveType,
+        Problem,
+        Solution,
+        Solver,
+        SolverConfig,
+        VariableType,
+    )
+
+from mrg32k3a.mrg32k3a import MRG32k3a
+from pydantic import ConfigDict, Field
+
+__all__ = ["BotorchExtSolver", "SimOptSimulator"]
+
+_SEED_LIMIT = 4_294_944_443  # the smaller of MRG32k3a's two moduli
+
+
+class SimOptSimulator:
+    """A SimOpt problem as a `simulate(x, rng)` function, with its space and direction.
+
+    Args:
+        problem: A problem with one objective and no stochastic constraint.
+        bounds: `(low, high)` pairs inside the problem's own. Needed where those are infinite.
+        integer: The indices of the integer variables. Needed if the problem is of mixed type.
+
+    Attributes:
+        space: The bounds, cut by the problem's deterministic constraints.
+        maximize: Whether the problem's objective is to be maximised.
+
+    Example:
+        >>> simulate = SimOptSimulator(SSContMinCost(), bounds=[(0, 1000), (0, 1000)])
+        >>> minimize(simulate, simulate.space, budget=1000)
+    """
+
+    def __init__(
+        self, problem: Problem, bounds: Any = None, integer: Sequence[int] | None = None
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError("`problem` must be an instance of a SimOpt problem class.")
+        if problem.n_objectives != 1 or problem.n_stochastic_constraints:
+            raise ValueError(
+                f"{problem.name} has several objectives or a stochastic constraint, and these "
+                "methods take neither. Move the constraint into the objective as a penalty, or "
+                "use one of SimOpt's own solvers."
+            )
+        self._problem = problem
+        self.maximize = problem.minmax[0] > 0
+        self.space = Space(_bounds(problem, bounds), _integer(problem, integer), self._feasible)
+        if (self.space.lower < problem.lower_bounds).any() or (
+            self.space.upper > problem.upper_bounds
+        ).any():
+            raise ValueError(f"`bounds` must lie inside those of {_describe(problem)}.")
+
+    def __call__(self, x: np.ndarray, rng: np.random.Generator) -> float:
+        """Run one replication, on SimOpt generators that are seeded from `rng`."""
+        # A problem keeps the point and the generators in its model, so threads cannot share one.
+        problem = copy.deepcopy(self._problem)
+        seeds = rng.integers(1, _SEED_LIMIT, (problem.model.n_rngs, 6)).tolist()
+        solution = Solution(self._vector(x), problem)
+        solution.attach_rngs([MRG32k3a(tuple(seed)) for seed in seeds], copy=False)
+        problem.simulate(solution, 1)
+        return float(solution.objectives[0, 0])
+
+    def _vector(self, x: np.ndarray) -> tuple[float, ...]:
+        """`x` as SimOpt takes it."""
+        pairs = zip(x, self.space.integer, strict=True)
+        return tuple(int(value) if whole else float(value) for value, whole in pairs)
+
+    def _feasible(self, x: np.ndarray) -> bool:
+        return self._problem.check_deterministic_constraints(self._vector(x))
+
+
+class _Factors(SolverConfig):
+    model_config = ConfigDict(extra="forbid")
+
+    crn_across_solns: bool = Field(default=False, description="use CRN across solutions?")
+    method: str = Field(default="auto", description="the method's name")
+    options: dict = Field(default_factory=dict, description="the method's options, by name")
+    bounds: tuple[tuple[float, float], ...] = Field(
+        default=(), description="(low, high) for each variable, in place of the problem's bounds"
+    )
+    integer: tuple[int, ...] = Field(
+        default=(), description="indices of the integer variables of a mixed problem"
+    )
+
+
+class BotorchExtSolver(Solver):
+    """Any method of `minimize` as a SimOpt solver.
+
+    Its factors are `method` and `options`, as in `minimize`; `bounds` and `integer`, as in
+    `SimOptSimulator`; and `crn_across_solns`, which is off because most methods refuse it.
+
+    Example:
+        >>> solver = BotorchExtSolver(fixed_factors={"bounds": [(0, 1000), (0, 1000)]})
+        >>> ProblemSolver(solver=solver, problem_name="SSCONT-1").run(n_macroreps=10)
+    """
+
+    name: str = "BOTORCHEXT"
+    class_name_abbr: ClassVar[str] = "BOTORCHEXT"
+    class_name: ClassVar[str] = "botorch_ext"
+    config_class: ClassVar[type[SolverConfig]] = _Factors
+    objective_type: ClassVar[ObjectiveType] = ObjectiveType.SINGLE
+    constraint_type: ClassVar[ConstraintType] = ConstraintType.DETERMINISTIC
+    variable_type: ClassVar[VariableType] = VariableType.MIXED
+    gradient_needed: ClassVar[bool] = False
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.factors["method"]))  # SimOpt's would fail on `options`
+
+    def solve(self, problem: Problem) -> None:
+        """Run one macroreplication, on the random streams that SimOpt has set up for it."""
+        from botorch_ext.optimizer import Optimizer  # imports torch, which a worker does not need
+
+        factors = self.factors
+        simulator = SimOptSimulator(problem, factors["bounds"] or None, factors["integer"] or None)
+        if "common_random_numbers" in factors["options"]:
+            raise ValueError("Set the factor `crn_across_solns`, not `common_random_numbers`.")
+        optimizer = Optimizer(
+            simulator.space,
+            self.budget.remaining,
+            maximize=simulator.maximize,
+            method=factors["method"],
+            seed=int(self.rng_list[0].random() * 2**32),
+            options={**factors["options"], "common_random_numbers": factors["crn_across_solns"]},
+        )
+        # A solution that was made again would replay its draws under common random numbers.
+        solutions: dict[tuple[float, ...], Solution] = {}
+        while not optimizer.done:
+            for x, replications in optimizer.ask():
+                if (vector := simulator._vector(x)) not in solutions:
+                    solutions[vector] = self.create_new_solution(vector, problem)
+                self.budget.request(replications)
+                problem.simulate(solutions[vector], replications)
+                optimizer.tell(x, solutions[vector].objectives[-replications:, 0])
+
+        # SimOpt measures progress from the problem's initial solution.
+        self._recommend(tuple(problem.factors["initial_solution"]), 0, problem)
+        for step in optimizer.result().history:
+            self._recommend(simulator._vector(step.x), step.replications, problem)
+
+    def _recommend(self, vector: tuple[float, ...], spent: int, problem: Problem) -> None:
+        if not self.recommended_solns or self.recommended_solns[-1].x != vector:
+            self.recommended_solns.append(Solution(vector, problem))
+            self.intermediate_budgets.append(spent)
+
+
+def _describe(problem: Problem) -> str:
+    pairs = zip(problem.lower_bounds, problem.upper_bounds, strict=True)
+    return f"{problem.name}, {[(float(low), float(high)) for low, high in pairs]}"
+
+
+def _bounds(problem: Problem, bounds: Any) -> Any:
+    if bounds is None:
+        bounds = list(zip(problem.lower_bounds, problem.upper_bounds, strict=True))
+        if not np.isfinite(bounds).all():
+            raise ValueError(
+                f"The bounds of {_describe(problem)}, are not finite. Give `bounds`: a (low, high) "
+                "pair for each variable, with the widest plausible range."
+            )
+    if Space(bounds).dim != problem.dim:
+        raise ValueError(f"`bounds` need {problem.dim} pairs, like those of {_describe(problem)}.")
+    return bounds
+
+
+def _integer(problem: Problem, integer: Sequence[int] | None) -> bool | Sequence[int]:
+    if integer is not None:
+        return integer
+    if problem.variable_type is VariableType.MIXED:
+        raise ValueError(
+            f"{problem.name} mixes integer and continuous variables, and does not say which are "
+            "which. Give `integer`: the indices of the integer ones."
+        )
+    return problem.variable_type is VariableType.DISCRETE

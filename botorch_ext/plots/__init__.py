@@ -1,0 +1,12 @@
+"""Pictures of runs and models. Each function draws on the axes `ax`, or new ones, and returns them.
+
+Wherever a function takes a model, it also takes a result that has one.
+"""
+
+from botorch_ext.extras import needs
+
+with needs("plot"):
+    from botorch_ext.plots.diagnostics import leave_one_out, progress
+    from botorch_ext.plots.maps import cei, noise, regions, surface
+
+__all__ = ["cei", "leave_one_out", "noise", "progress", "regions", "surface"]

@@ -1,0 +1,183 @@
+"""What a model says along one or two of its inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from botorch_ext.acquisition import CompleteExpectedImprovement
+from botorch_ext.plots.canvas import Z95, Section, array
+
+_DECADES = 4  # of CEI that get colours of their own
+_STAR: dict[str, Any] = {"marker": "*", "s": 180, "color": "C3", "edgecolors": "white", "zorder": 4}
+
+
+def surface(
+    model: Any,
+    space: Any = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The posterior mean, and each site as a dot whose area shows its replications.
+
+    Along one input there is also a 95% band, and the dots stand at the sites' sample means.
+
+    Args:
+        model: A model, or a result that has one. A result's recommendation is marked.
+        space: A `Space` or bounds. Infeasible points stay blank. By default, the sites' range.
+        inputs: The one or two inputs to draw. Needed if more than two vary.
+        at: A point that gives the other inputs their values. By default, the result's
+            recommendation, or else the centre of the space.
+        ax: The axes to draw on.
+    """
+    section = Section(model, space, inputs, at)
+    posterior = section.model.posterior
+    mean = section.evaluate(lambda X: posterior(X).mean)
+    ax = section.frame(ax)
+    _draw(section, ax, mean, "posterior mean")
+    if section.is_line:
+        half = Z95 * section.evaluate(lambda X: posterior(X).variance) ** 0.5
+        band = (*section.ticks, mean - half, mean + half)
+        ax.fill_between(*band, color="C0", alpha=0.2, linewidth=0, label="95% interval")
+    _mark_sites(section, ax, section.sites.mean)
+    return _finish(section, ax)
+
+
+def noise(
+    model: Any,
+    space: Any = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The standard deviation of one replication. The arguments are those of `surface`.
+
+    Along one input, the dots are the sites' own standard deviations, sampled or given.
+    """
+    section = Section(model, space, inputs, at)
+    sd = section.evaluate(section.model.noise_variance) ** 0.5
+    ax = section.frame(ax)
+    _draw(section, ax, sd, "noise standard deviation", cmap="cividis")
+    _, _, size, spread, known = map(np.asarray, section.sites)
+    sampled = spread / np.where(size > 1, size - 1, np.nan)
+    _mark_sites(section, ax, np.where(np.isnan(known), sampled, known * size) ** 0.5)
+    if section.is_line:
+        ax.set_ylim(bottom=0)
+    return _finish(section, ax)
+
+
+def regions(
+    model: Any,
+    space: Any = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """An `AdditiveGlobalLocalGP`'s regions and inducing points. See `surface` for the arguments."""
+    from botorch_ext.models import AdditiveGlobalLocalGP
+
+    section = Section(model, space, inputs, at, AdditiveGlobalLocalGP)
+    region = section.evaluate(section.model.region)
+    ax, colours = section.frame(ax), colormaps["Set3"]
+    Z = array(section.model.inducing_points)
+    Z = Z[section.holds(Z)][:, section.inputs].T
+    grid = np.meshgrid(*section.ticks)
+    if section.is_line:
+        # A strip of the axes' full height, behind the sites' means.
+        strip = {"transform": ax.get_xaxis_transform()}
+        ticks, cells = (*section.ticks, [0.25, 0.75]), np.stack([region, region])
+        grid, Z = [*grid, np.full_like(region, 0.95)], [*Z, np.full(Z.shape[1], 0.03)]
+        ax.set_ylabel("sample mean")
+    else:
+        strip, ticks, cells = {}, tuple(section.ticks), region
+    shades = {"cmap": colours, "vmin": -0.5, "vmax": colours.N - 0.5, "rasterized": True}
+    ax.pcolormesh(*ticks, cells % colours.N, shading="nearest", **shades, **strip)
+    for label in np.unique(region[~np.isnan(region)]):
+        x, y = (float(axis[region == label].mean()) for axis in grid)
+        box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8}
+        ax.text(x, y, f"{label:.0f}", ha="center", va="center", bbox=box, zorder=5, **strip)
+    _mark_sites(section, ax, section.sites.mean)
+    if len(Z[0]):
+        ax.scatter(*Z, marker="+", color="C0", zorder=3, label="inducing points", **strip)
+    return _finish(section, ax)
+
+
+def cei(
+    model: Any,
+    space: Any = None,
+    *,
+    maximize: bool,
+    inputs: Sequence[int] | None = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Complete expected improvement on a log scale: where a better point may still be.
+
+    A `LatticeGMRF` is drawn node by node. `maximize` is the direction, and the other arguments are
+    those of `surface`.
+    """
+    section = Section(model, space, inputs, at)
+    value = section.evaluate(CompleteExpectedImprovement(section.model, maximize=maximize))
+    top = max(float(np.nanmax(value)), 1e-300)
+    floor = top / 10**_DECADES
+    ax = section.frame(ax)
+    norm = LogNorm(floor, top)
+    _draw(section, ax, value.clip(floor), "complete expected improvement", "magma", norm)
+    if section.is_line:
+        ax.set_yscale("log")
+    else:
+        _mark_sites(section, ax, None)
+    return _finish(section, ax)
+
+
+def _draw(
+    section: Section,
+    ax: Axes,
+    values: np.ndarray,
+    label: str,
+    cmap: str = "viridis",
+    norm: LogNorm | None = None,
+) -> None:
+    """A curve, or a map with its colour bar. A `norm` is taken to cut off the lowest values."""
+    if section.is_line:
+        whole = section.space.integer[section.inputs[0]]
+        ax.plot(*section.ticks, values, ".-" if whole else "-", color="C0")
+        ax.set_ylabel(label)
+        return
+    style: dict[str, Any] = {"cmap": cmap, "norm": norm, "shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(*section.ticks, values, **style)
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend="neither" if norm is None else "min")
+
+
+def _mark_sites(section: Section, ax: Axes, height: Any) -> None:
+    """The sites, by their replications. Along one input they stand at `height`."""
+    X, size = np.asarray(section.sites.X)[:, section.inputs], np.asarray(section.sites.size)
+    y = height if section.is_line else X[:, 1]
+    if not np.isfinite(y).any():
+        return
+    fewest, most = size.min(), size.max()
+    largest = 16 if fewest == most else 130
+    area = np.maximum(largest * size / most, 4) * min(1.0, max(0.2, 300 / len(size)))
+    counts = f"{most:,.0f}" if fewest == most else f"{fewest:,.0f} to {most:,.0f}"
+    label = f"sites: {counts} replication{'s' if most > 1 else ''}"
+    style: dict[str, Any] = {"color": "white", "edgecolors": "black", "linewidths": 0.5}
+    ax.scatter(X[:, 0], y, area, label=label, alpha=0.8, zorder=3, **style)
+
+
+def _finish(section: Section, ax: Axes) -> Axes:
+    if section.best is not None and section.is_line:
+        ax.axvline(section.best[section.inputs[0]], color="C3", ls="--", label="recommended")
+    elif section.best is not None:
+        ax.scatter(*section.best[section.inputs], label="recommended", **_STAR)
+    if ax.get_legend_handles_labels()[0]:
+        # Below the axes, since on a map there is no free corner.
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "borderaxespad": 0}
+        ax.legend(ncols=2, frameon=False, fontsize="small", **below)
+    return ax
