@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# SimOpt needs an older NumPy than the other tests run on, so it gets an environment of its own.
+SIMOPT_VENV ?= .venv-simopt
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow test-simopt lint tutorials
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -10,11 +12,23 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2
 
+# The notebooks in quick mode, installs from a wheel and from git, and reloading in Ax.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 -m slow
+
+test-simopt: $(SIMOPT_VENV)/.ready
+	$(SIMOPT_VENV)/bin/python -c "import simopt"
+	$(SIMOPT_VENV)/bin/python -m pytest -q tests/test_simopt.py
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Run the notebooks in full, and store their outputs.
+tutorials: $(VENV)/.dev
+	$(BIN)/jupyter-execute --inplace --NotebookClient.record_timing=False tutorials/*.ipynb
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -23,4 +37,11 @@ $(VENV)/.core: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(SIMOPT_VENV)/.ready: pyproject.toml constraints.txt
+	test -x $(SIMOPT_VENV)/bin/python || $(PYTHON) -m venv $(SIMOPT_VENV)
+	sed 's/^numpy==.*/numpy==2.3.5/' constraints.txt > $(SIMOPT_VENV)/constraints.txt
+	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt \
+		-e ".[simopt]" hypothesis pytest
 	touch $@

@@ -261,8 +261,8 @@ import json, sys
 from ax.api.client import Client
 import botorch_ext.integrations.ax
 
-clients = [Client.load_from_json_file(path) for path in sys.argv[1:]]
-print(json.dumps([[*c.get_next_trials(1).values(), c.predict([{"a": 17, "b": 1}])] for c in clients]))
+clients, top = [Client.load_from_json_file(path) for path in sys.argv[1:]], [{"a": 17, "b": 1}]
+print(json.dumps([[*c.get_next_trials(1).values(), c.predict(top)] for c in clients]))
 """
 
 

@@ -52,7 +52,7 @@ def prepare_outcome_transform(transform: Any, rows: Rows, sites: Rows) -> Outcom
         )
     else:
         transform(rows.mean.unsqueeze(-1), X=rows.X)
-    return transform.eval()
+    return transform.to(rows.X.device).eval()
 
 
 def affine_map(transform: OutcomeTransform | None) -> tuple[Any, Any] | None:

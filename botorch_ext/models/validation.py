@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.linalg.process import Process
-from botorch_ext.models.noise import Sample
+from botorch_ext.models.sample import Sample
 
 _CHUNK = 2048
 # A noise variance must exceed the posterior's by this share of the outputs' variance, or else the
