@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from botorch_ext.loop import maximize, minimize
     from botorch_ext.observations import Observations
     from botorch_ext.optimizer import Optimizer
+    from botorch_ext.precision import fit_to_precision
     from botorch_ext.result import Result
     from botorch_ext.running.errors import JournalError, SimulationError
     from botorch_ext.running.records import read_journal
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "SimulationError",
     "Space",
+    "fit_to_precision",
     "maximize",
     "minimize",
     "read_journal",
@@ -36,6 +38,7 @@ _MODULES = {
     "Result": "result",
     "SimulationError": "running.errors",
     "Space": "space",
+    "fit_to_precision": "precision",
     "maximize": "loop",
     "minimize": "loop",
     "read_journal": "running.records",

@@ -1,5 +1,9 @@
 """Acquisition functions for noisy outputs: where to sample next."""
 
+from botorch_ext.acquisition.global_improvement import (
+    GlobalExpectedImprovement,
+    LogGlobalExpectedImprovement,
+)
 from botorch_ext.acquisition.improvement import (
     AugmentedExpectedImprovement,
     CompleteExpectedImprovement,
@@ -27,11 +31,13 @@ __all__ = [
     "AugmentedExpectedImprovement",
     "CompleteExpectedImprovement",
     "ExpectedQuantileImprovement",
+    "GlobalExpectedImprovement",
     "KrigingQuantile",
     "LogApproximateKnowledgeGradient",
     "LogAugmentedExpectedImprovement",
     "LogCompleteExpectedImprovement",
     "LogExpectedQuantileImprovement",
+    "LogGlobalExpectedImprovement",
     "LogModifiedExpectedImprovement",
     "LogPluginExpectedImprovement",
     "LogReinterpolatedExpectedImprovement",

@@ -1,5 +1,15 @@
 """BoTorch models of noisy simulations."""
 
+from botorch_ext.models.additive import AdditiveGlobalLocalGP
+from botorch_ext.models.brownian import IntegratedBrownianKernel
+from botorch_ext.models.intrinsic import IntrinsicKrigingGP
+from botorch_ext.models.lattice import LatticeGMRF
 from botorch_ext.models.stochastic import StochasticKrigingGP
 
-__all__ = ["StochasticKrigingGP"]
+__all__ = [
+    "AdditiveGlobalLocalGP",
+    "IntegratedBrownianKernel",
+    "IntrinsicKrigingGP",
+    "LatticeGMRF",
+    "StochasticKrigingGP",
+]
