@@ -12,7 +12,7 @@ pytestmark = [
 ]
 
 SPACE = Space([(-3, 4), (0, 5), (2, 2)], integer=True, feasible=lambda x: x[0] <= x[1])
-BUDGETS = {"auto": 90, "ego": 26, "noisy-ego": 40, "random": 90}
+BUDGETS = {"auto": 90, "ego": 26, "kn": 600, "noisy-ego": 40, "random": 90}
 
 
 class Bowl:
@@ -34,7 +34,7 @@ def contents(data):
 
 
 def test_directions_budget_and_resuming(method, tmp_path):
-    budget, simulate, path = BUDGETS.get(method, 600), Bowl(), tmp_path / "run.jsonl"
+    budget, simulate, path = BUDGETS.get(method, 180), Bowl(), tmp_path / "run.jsonl"
     low = minimize(simulate, SPACE, budget, method)
     assert low.replications == simulate.calls <= budget
     assert np.abs(low.x - [1, 3, 2]).sum() <= 1
@@ -58,8 +58,8 @@ def test_directions_budget_and_resuming(method, tmp_path):
 
 def test_failures_are_charged_and_never_recommended(method):
     simulate = Bowl(fails=lambda x, calls: x[0] >= 1 or calls % 17 == 16)
-    result = minimize(simulate, SPACE, BUDGETS.get(method, 600), method, on_error="skip")
-    assert result.replications == simulate.calls <= BUDGETS.get(method, 600)
+    result = minimize(simulate, SPACE, BUDGETS.get(method, 180), method, on_error="skip")
+    assert result.replications == simulate.calls <= BUDGETS.get(method, 180)
     assert result.observations.failures.sum() > 0
     assert result.x[0] < 1
 

@@ -63,7 +63,8 @@ def test_maximising_minus_f_equals_minimising_f():
     low, high = minimize(bowl, LINE, 60), maximize(lambda x, rng: -bowl(x, rng), LINE, 60)
     assert high.x == pytest.approx(low.x)
     assert high.interval == pytest.approx((-low.interval[1], -low.interval[0]))
-    assert high.model.posterior(torch.tensor(high.x[None])).mean.item() == pytest.approx(high.mean)
+    X = torch.linspace(0, 5, 9, dtype=torch.float64)[:, None]
+    torch.testing.assert_close(high.model.posterior(X).mean, -low.model.posterior(X).mean)
 
 
 def drive(optimizer, simulate):

@@ -1,18 +1,24 @@
 """The default method: stochastic Kriging and the knowledge gradient, sized to the budget."""
 
-import math
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from botorch_ext.algorithms.base import Algorithm, Batches, Recommendation, Request, Run, requests
+from botorch_ext.algorithms.confirmation import Choice, discounted_recommendation
 from botorch_ext.algorithms.shortlist import Shortlist
 from botorch_ext.algorithms.surrogate import Surrogate
 from botorch_ext.checks import check_count
+from botorch_ext.models import AdditiveGlobalLocalGP, StochasticKrigingGP
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.main_effects import MainEffectsKernel
 
 _DESIGN_SHARE = 0.25  # of the budget
-_CONFIRMATION_SHARE = 0.06
-_ROUNDS = 50
-_MOST_SITES = 600
+_CONFIRMATION_SHARE = 0.08
+_ROUNDS = 32
+_MOST_SITES = 800
+_MOST_DENSE_SITES = 1000  # passed only if more sites are told, or asked for by an option
 
 
 class Auto(Algorithm):
@@ -45,14 +51,10 @@ class Auto(Algorithm):
         if replications is None:
             replications = max(1, round(search / (0.75 * self.sites)))
         self.replications = check_count("replications", replications)
-        if search / self.replications > 4 * _MOST_SITES and run.space._box_size > 4 * _MOST_SITES:
-            raise ValueError(
-                f"`replications` = {replications} would give more sites than the model can follow "
-                f"within this budget. Use at least {math.ceil(search / (4 * _MOST_SITES))}."
-            )
         self.picks = max(1, round(search / self.replications / _ROUNDS))
         self.confirmation = max(1, round(_CONFIRMATION_SHARE * total))
-        self.surrogate = Surrogate(run)
+        self.surrogate = Surrogate(run, _build_model, growth=1.3, options={"ftol": 1e-5})
+        self._choice: Choice | None = None
 
     def batches(self) -> Batches:
         run, data = self.run, self.run.observations
@@ -72,18 +74,22 @@ class Auto(Algorithm):
             elif run.remaining > self.confirmation:
                 yield self._search(spread)
             else:
-                shortlist = Shortlist(self.surrogate, spread)
-                share = max(math.ceil(self.confirmation / 2), run.batch_size)
-                yield [Request(shortlist.X[shortlist.best_mean()], share)]
+                yield self._confirm(spread)
 
     def recommend(self, final: bool) -> Recommendation:
-        answer = self.surrogate.recommend(final)
-        if not self._is_deterministic():
-            return answer
         data = self.run.observations
-        best = self._best_observed()
-        value = float(data.mean[best])
-        return Recommendation(data.X[best], value, (value, value), answer.model)
+        if self._is_deterministic():
+            best = self._best_observed()
+            value = float(data.mean[best])
+            return Recommendation(data.X[best], value, (value, value), self.surrogate.model(final))
+        return discounted_recommendation(self.surrogate, final, self._choice)
+
+    def _confirm(self, spread: np.ndarray) -> list[Request]:
+        """Fix the answer, and spend the rest on replications that had no part in choosing it."""
+        shortlist = Shortlist(self.surrogate, spread)
+        x = shortlist.X[shortlist.best_mean()]
+        self._choice = Choice.make(self.surrogate, x)
+        return [Request(x, self.run.remaining)]
 
     def _design(self) -> Batches:
         run, data = self.run, self.run.observations
@@ -144,3 +150,10 @@ class Auto(Algorithm):
         data = self.run.observations
         repeated = data.count > 1
         return not data.variance[repeated].any() and len(set(data.mean[repeated])) >= 3
+
+
+def _build_model(X: Tensor, *statistics: Tensor, **options: Any) -> SimulationGP:
+    if len(X) > _MOST_DENSE_SITES:
+        return AdditiveGlobalLocalGP.from_summary(X, *statistics, **options)
+    kernel = MainEffectsKernel(X.shape[-1])
+    return StochasticKrigingGP.from_summary(X, *statistics, covar_module=kernel, **options)

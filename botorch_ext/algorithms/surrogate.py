@@ -1,7 +1,7 @@
 """Keeping a model in step with a run, and recommending from it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ class Surrogate:
         build: Takes `from_summary`'s four arguments and an `input_transform`.
         growth: Refit when the sites or the replications have grown by this factor since the last
             fit. With 1, every new observation causes a refit.
+        options: L-BFGS-B's options for the fits.
     """
 
     def __init__(
@@ -36,8 +37,10 @@ class Surrogate:
         run: Run,
         build: Callable[..., SimulationGP] = StochasticKrigingGP.from_summary,
         growth: float = 1.2,
+        options: dict[str, Any] | None = None,
     ) -> None:
         self.run, self.build, self.growth = run, build, growth
+        self._settings = {"options": options} if options else {}
         self._last_fit: _State | None = None
         self._cached: dict[bool, _State] = {}
 
@@ -52,16 +55,30 @@ class Surrogate:
             self._last_fit = state
         return state.model
 
-    def recommend(self, final: bool) -> Recommendation:
-        """The simulated site with the best posterior mean, from a fresh fit if `final`."""
-        model, data = self._state(refit=final).model, self.run.observations
+    def model(self, final: bool) -> SimulationGP:
+        """The model of all observations so far, from a fresh fit if `final`."""
+        return self._state(refit=final).model
+
+    def predict(self, X: np.ndarray, final: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and variance at each row of `X`."""
+        with torch.no_grad():
+            posterior = self.model(final).posterior(self.tensor(X).unsqueeze(-2))
+            return posterior.mean.cpu().numpy().ravel(), posterior.variance.cpu().numpy().ravel()
+
+    def best_site(self, final: bool) -> tuple[np.ndarray, float, float]:
+        """The simulated site with the best posterior mean, that mean, and its variance."""
+        data = self.run.observations
         X = data.X[data.count > 0]
         X = X[self.run.viable(X)]
-        with torch.no_grad():
-            posterior = model.posterior(self.tensor(X).unsqueeze(-2))
-        best = int((self.run.sign * posterior.mean).argmin())
-        mean, variance = float(posterior.mean[best]), float(posterior.variance[best])
-        return Recommendation(X[best], mean, interval(mean, variance, data.count.sum() - 1), model)
+        mean, variance = self.predict(X, final)
+        best = (self.run.sign * mean).argmin()
+        return X[best], float(mean[best]), float(variance[best])
+
+    def recommend(self, final: bool) -> Recommendation:
+        """`best_site`, with the posterior's interval."""
+        x, mean, variance = self.best_site(final)
+        dof = self.run.observations.count.sum() - 1
+        return Recommendation(x, mean, interval(mean, variance, dof), self.model(final))
 
     def _state(self, refit: bool) -> _State:
         data, last = self.run.observations, self._last_fit
@@ -94,11 +111,11 @@ class Surrogate:
         bounds = self.tensor(np.stack([space.lower, space.lower + space._width]))
         model = self.build(*self._summary(), input_transform=Normalize(space.dim, bounds=bounds))
         if self._last_fit is None:
-            model._fit()
+            model._fit(settings=self._settings)
             return model.eval()
         earlier = dict(self._last_fit.model.named_parameters())
         with torch.no_grad():
             for name, parameter in model.named_parameters():
                 if name in earlier and earlier[name].shape == parameter.shape:
                     parameter.copy_(earlier[name])
-        return model.eval() if model._fit() else self._update()
+        return model.eval() if model._fit(settings=self._settings) else self._update()

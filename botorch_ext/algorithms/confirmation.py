@@ -1,0 +1,73 @@
+"""An honest estimate at a point that was chosen for looking best.
+
+A model that is fitted to the data which chose a point is too hopeful and too sure there. So its
+evidence is discounted, and replications made after the choice, which are unbiased, count in full.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from botorch_ext.algorithms.base import Recommendation, interval
+from botorch_ext.algorithms.surrogate import Surrogate
+from botorch_ext.observations import Observations
+
+_DISCOUNT = 4.0  # multiplies the posterior variance
+_MODEL_DOF = 4  # the noise curve's weight against the fresh sample variance
+
+
+class Choice(NamedTuple):
+    """A point, the posterior there when it was chosen, and the outputs that it had by then."""
+
+    x: np.ndarray
+    mean: float
+    variance: float
+    outputs: int
+
+    @classmethod
+    def make(cls, surrogate: Surrogate, x: np.ndarray) -> "Choice":
+        mean, variance = surrogate.predict(x[None], final=False)
+        return cls(x, float(mean[0]), float(variance[0]), len(surrogate.run.observations.values(x)))
+
+
+def discounted_recommendation(
+    surrogate: Surrogate, final: bool, choice: Choice | None
+) -> Recommendation:
+    """`choice`, unless another site now looks clearly better, with a 95% interval."""
+    run, model = surrogate.run, surrogate.model(final)
+    data = run.observations
+    x, mean, variance = surrogate.best_site(final)
+    fresh = np.empty(0) if choice is None else data.values(choice.x)[choice.outputs :]
+    if choice is not None and len(fresh) and run.viable(np.stack([choice.x, x]))[0]:
+        now = surrogate.predict(choice.x[None], final)[0][0]
+        if run.sign * (now - mean) <= np.sqrt(variance):
+            expected = float(model.noise_variance(surrogate.tensor(choice.x[None])))
+            return Recommendation(choice.x, *_combine(choice, fresh, expected, data), model)
+    bounds = interval(mean, _DISCOUNT * variance, data.count.sum() - 1)
+    return Recommendation(x, mean, bounds, model)
+
+
+def _combine(
+    choice: Choice, fresh: np.ndarray, expected_noise: float, data: Observations
+) -> tuple[float, tuple[float, float]]:
+    n = len(fresh)
+    seen = (n * fresh.var() + _MODEL_DOF * expected_noise) / (n - 1 + _MODEL_DOF)
+    error, before = max(seen, expected_noise) / n, _DISCOUNT * choice.variance
+    # Where the two disagree beyond chance, it is the model that is wrong.
+    before = max(before, (fresh.mean() - choice.mean) ** 2 - error)
+    weight = before / (before + error)
+    mean = float(choice.mean + weight * (fresh.mean() - choice.mean))
+    low, high = interval(mean, weight * error, data.count.sum() - 1)
+    # A skewed sample that has missed its long tail has both too mild a mean and too small a
+    # variance, so that side is stretched by the first Edgeworth term (Johnson, 1978).
+    stretch = _skewness(data) * (2 * 1.96**2 + 1) / 6 * weight * np.sqrt(error / n)
+    return mean, (low + min(0.0, float(stretch)), high + max(0.0, float(stretch)))
+
+
+def _skewness(data: Observations) -> float:
+    """The noise's skewness, from the sites with the most replications, each on its own scale."""
+    usable = np.flatnonzero((data.count >= 8) & (data.variance > 0))
+    sites = usable[np.argsort(-data.count[usable], kind="stable")[:10]]
+    scores = [(data.values(data.X[i]) - data.mean[i]) / np.sqrt(data.variance[i]) for i in sites]
+    return float(stats.skew(np.concatenate(scores))) if scores else 0.0

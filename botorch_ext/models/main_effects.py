@@ -1,0 +1,56 @@
+"""The kernel that `auto` searches with."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Parameter
+
+from botorch_ext.models.fitting import put_on_log_scale
+
+
+class MainEffectsKernel(Kernel):
+    """A smooth process in all the inputs together, plus one in each input alone.
+
+    With `h_j` the distance along input `j` in length scales, the covariance is
+    `joint (1 + Σ h_j² / 2α)^-α + alone · mean_j exp(-h_j² / 2)`, for standardised outputs on the
+    unit cube. The first term, a rational quadratic, places an optimum under heavy noise more
+    closely than a Matérn does, and a small `α` lets it follow detail at several scales. The second
+    carries what is learnt about one input to places that have not been visited.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, d: int) -> None:
+        super().__init__(ard_num_dims=d)
+        one = torch.ones((), dtype=torch.float64, device="cpu")
+        self.to(one)
+        width = one.expand(d)
+        put_on_log_scale(self, "lengthscale", 0.25 * math.sqrt(d) * width, 1.5, 1e-4 * width)
+        for name, typical, spread in (
+            ("joint", 1.0, 3.0),
+            ("alone", 0.3, 3.0),
+            ("alpha", 3.0, 1.5),
+        ):
+            self.register_parameter(f"raw_{name}", Parameter(one.clone()))
+            put_on_log_scale(self, name, typical * one, spread, 1e-8 * one)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        joint, alone, alpha = (self._value(name) for name in ("joint", "alone", "alpha"))
+        unit = math.sqrt(2) * self.lengthscale
+        a, b = (x1 / unit).unbind(-1), (x2 / unit).unbind(-1)
+        total = effects = x1.new_zeros(())
+        for u, v in zip(a, b, strict=True):
+            squared = (u - v if diag else u.unsqueeze(-1) - v.unsqueeze(-2)).square()
+            total, effects = total + squared, effects + _decay(squared)
+        return joint * _decay(alpha * torch.log1p(total / alpha)) + alone / len(a) * effects
+
+    def _value(self, name: str) -> Tensor:
+        return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
+
+
+def _decay(exponent: Tensor) -> Tensor:
+    # Products of smaller correlations are subnormal, which slows the processor badly.
+    return exponent.clamp(max=80).neg().exp()
