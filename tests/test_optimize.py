@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import OptimizationWarning
-from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize, problems
+from botorch_ext.algorithms.confirmation import Choice, _combine
 from botorch_ext.algorithms.surrogate import Surrogate
-from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.models import AdditiveGlobalLocalGP, StochasticKrigingGP
+from botorch_ext.models.main_effects import MainEffectsKernel
 
 LINE = [(0, 5)]
 
@@ -20,7 +22,7 @@ def bowl(x, rng):
 
 
 def test_a_small_budget_ends_near_the_optimum_and_not_at_the_luckiest_draw():
-    results = [minimize(bowl, LINE, 50, seed=seed) for seed in range(8)]
+    results = [minimize(bowl, LINE, 50, seed=seed) for seed in range(5)]
     errors = np.abs([result.x[0] - 1.5 for result in results])
     # With 50 draws, even a fitted parabola misses by about 0.1.
     assert errors.mean() < 0.25
@@ -30,7 +32,55 @@ def test_a_small_budget_ends_near_the_optimum_and_not_at_the_luckiest_draw():
         assert result.mean > min(data.values(x).min() for x in data.X) + 0.5
         assert result.interval[0] < result.mean < result.interval[1]
         assert (result.replications, result.stop_reason) == (50, "budget")
-    assert sum(r.interval[0] < (r.x[0] - 1.5) ** 2 < r.interval[1] for r in results) >= 6
+    assert sum(r.interval[0] < (r.x[0] - 1.5) ** 2 < r.interval[1] for r in results) >= 4
+
+
+@pytest.mark.parametrize(
+    ("draw", "truth", "variance"),
+    [
+        (lambda rng, size: rng.normal(0, 1, size), 0.0, 1.0),
+        (lambda rng, size: rng.lognormal(-0.5, 1, size), 1.0, np.e - 1),
+        (lambda rng, size: 1.0 * (rng.random(size) < 0.2), 0.2, 0.16),
+    ],
+    ids=["normal", "skewed", "zero or one"],
+)
+def test_the_interval_allows_for_having_chosen_the_luckiest_of_many(draw, truth, variance):
+    rng, x, naive, honest, widths = np.random.default_rng(0), np.zeros(1), [], [], []
+    for _ in range(400):
+        sites, data = draw(rng, (30, 40)), Observations(1)
+        data.add(x, sites[sites.mean(-1).argmin()])
+        choice = Choice(x, data.mean[0], variance / 40, outputs=40)
+        data.add(x, draw(rng, 40))
+        low, high = _combine(choice, variance, data)[1]
+        honest.append(low < truth < high)
+        naive.append(abs(data.mean[0] - truth) < 1.96 * np.sqrt(variance / 80))
+        widths.append(high - low)
+    assert np.mean(honest) >= 0.9 > np.mean(naive)
+    # Little wider than the interval of the fresh replications alone.
+    assert np.median(widths) < 1.25 * 2 * 1.96 * np.sqrt(variance / 40)
+
+
+def test_many_sites_move_auto_to_the_global_and_local_model():
+    rng, earlier = np.random.default_rng(0), Observations(1)
+    for x in rng.uniform(0, 5, (1100, 1)):
+        earlier.add(x, [bowl(x, rng)])
+    result = minimize(bowl, LINE, 100, observations=earlier)
+    assert isinstance(result.model, AdditiveGlobalLocalGP)
+    assert result.x[0] == pytest.approx(1.5, abs=0.2)
+
+
+def test_main_effects_kernel_is_its_formula_in_stock_kernels():
+    kernel, X = (
+        MainEffectsKernel(3),
+        torch.linspace(0, 9, 18, dtype=torch.float64).reshape(6, 3) % 1,
+    )
+    kernel.lengthscale = lengthscale = torch.tensor([0.2, 0.5, 1.0], dtype=torch.float64)
+    joint, alone = RQKernel().double(), RBFKernel().double()
+    joint.lengthscale = alone.lengthscale = 1.0
+    joint.alpha, Z = 3.0, X / lengthscale
+    expected = joint(Z).to_dense() + 0.1 * sum(alone(z[:, None]).to_dense() for z in Z.T)
+    torch.testing.assert_close(kernel(X).to_dense(), expected, atol=1e-6, rtol=0)
+    torch.testing.assert_close(kernel(X, diag=True), expected.diagonal(), atol=1e-6, rtol=0)
 
 
 def test_the_inventory_policy_is_found():

@@ -86,10 +86,12 @@ class Auto(Algorithm):
 
     def _confirm(self, spread: np.ndarray) -> list[Request]:
         """Fix the answer, and spend the rest on replications that had no part in choosing it."""
-        shortlist = Shortlist(self.surrogate, spread)
-        x = shortlist.X[shortlist.best_mean()]
-        self._choice = Choice.make(self.surrogate, x)
-        return [Request(x, self.run.remaining)]
+        if self._choice is None or not self._choice.stands(self.surrogate, final=False):
+            shortlist = Shortlist(self.surrogate, spread)
+            self._choice = Choice.make(self.surrogate, shortlist.X[shortlist.best_mean()])
+        # In two parts, so that a choice which disappoints can be replaced.
+        part = max((self.confirmation + 1) // 2, self.run.batch_size)
+        return [Request(self._choice.x, part)]
 
     def _design(self) -> Batches:
         run, data = self.run, self.run.observations

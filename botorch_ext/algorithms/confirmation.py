@@ -30,27 +30,37 @@ class Choice(NamedTuple):
         mean, variance = surrogate.predict(x[None], final=False)
         return cls(x, float(mean[0]), float(variance[0]), len(surrogate.run.observations.values(x)))
 
+    def stands(self, surrogate: Surrogate, final: bool) -> bool:
+        """Whether the point has given outputs since, and no other site looks clearly better."""
+        run = surrogate.run
+        x, mean, variance = surrogate.best_site(final)
+        if not len(self.fresh(run.observations)) or not run.viable(np.stack([self.x, x]))[0]:
+            return False
+        lead = run.sign * (surrogate.predict(self.x[None], final)[0][0] - mean)
+        return bool(lead <= np.sqrt(_DISCOUNT * variance))
+
+    def fresh(self, data: Observations) -> np.ndarray:
+        """The outputs since the choice."""
+        return data.values(self.x)[self.outputs :]
+
 
 def discounted_recommendation(
     surrogate: Surrogate, final: bool, choice: Choice | None
 ) -> Recommendation:
-    """`choice`, unless another site now looks clearly better, with a 95% interval."""
-    run, model = surrogate.run, surrogate.model(final)
-    data = run.observations
+    """`choice` if it stands, and otherwise the best site, with a 95% interval."""
+    data, model = surrogate.run.observations, surrogate.model(final)
+    if choice is not None and choice.stands(surrogate, final):
+        expected = float(model.noise_variance(surrogate.tensor(choice.x[None])))
+        return Recommendation(choice.x, *_combine(choice, expected, data), model)
     x, mean, variance = surrogate.best_site(final)
-    fresh = np.empty(0) if choice is None else data.values(choice.x)[choice.outputs :]
-    if choice is not None and len(fresh) and run.viable(np.stack([choice.x, x]))[0]:
-        now = surrogate.predict(choice.x[None], final)[0][0]
-        if run.sign * (now - mean) <= np.sqrt(variance):
-            expected = float(model.noise_variance(surrogate.tensor(choice.x[None])))
-            return Recommendation(choice.x, *_combine(choice, fresh, expected, data), model)
     bounds = interval(mean, _DISCOUNT * variance, data.count.sum() - 1)
     return Recommendation(x, mean, bounds, model)
 
 
 def _combine(
-    choice: Choice, fresh: np.ndarray, expected_noise: float, data: Observations
+    choice: Choice, expected_noise: float, data: Observations
 ) -> tuple[float, tuple[float, float]]:
+    fresh = choice.fresh(data)
     n = len(fresh)
     seen = (n * fresh.var() + _MODEL_DOF * expected_noise) / (n - 1 + _MODEL_DOF)
     error, before = max(seen, expected_noise) / n, _DISCOUNT * choice.variance

@@ -1,0 +1,126 @@
+"""`auto` beside stock BoTorch, hetGPy, SimOpt's solvers and random search, at equal budgets.
+
+Each finished run is a line of the results file, so the same command resumes. `make compare` runs
+this in an environment that has the peers.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import common
+import numpy as np
+from compare_peers import PEERS
+from compare_suite import CASES
+from scipy import stats
+
+from botorch_ext import maximize, minimize
+
+METHODS = ["auto", *PEERS, "random"]
+FIRST_SEED = 1000  # `auto` was tuned on seeds below this
+
+
+def run(name, method, seed):
+    case, interval = CASES[name](), None
+    if method in PEERS:
+        seconds, x = common.timed(PEERS[method], case, seed)
+    else:
+        search = maximize if case.problem.maximize else minimize
+        seconds, result = common.timed(search, case.simulate, case.space, case.budget, method, seed)
+        x, interval = result.x, result.interval
+    return {
+        "problem": name,
+        "method": method,
+        "seed": seed,
+        "x": x.tolist(),
+        "seconds": seconds - case.simulator_seconds,
+        "interval": interval,
+        "truth": case.truth(x),
+        "optimum": case.optimum,
+        "maximize": case.problem.maximize,
+    }
+
+
+def read(path):
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def regrets(runs):
+    """Each method's regrets on one problem: from the optimum, or else the best point of any run."""
+    sign = -1 if runs[0]["maximize"] else 1
+    known = runs[0]["optimum"]
+    best = min(sign * r["truth"] for r in runs) if known is None else sign * known
+    found = {m: [sign * r["truth"] - best for r in runs if r["method"] == m] for m in METHODS}
+    return {method: values for method, values in found.items() if len(values) > 1}
+
+
+def report(results):
+    by_problem = {name: [r for r in results if r["problem"] == name] for name in CASES}
+    by_problem = {name: runs for name, runs in by_problem.items() if runs}
+    common.header("Mean regret (runs)", *METHODS, "p, worse than the best peer")
+    ratios = []
+    for name, runs in by_problem.items():
+        found = regrets(runs)
+        peers = [values for method, values in found.items() if method != "auto"]
+        p = ""
+        if peers and "auto" in found:
+            rival = min(peers, key=np.mean)
+            test = stats.ttest_ind(found["auto"], rival, equal_var=False, alternative="greater")
+            p = f"{test.pvalue:.2f}"
+        common.row(
+            name,
+            *(
+                f"{common.mean_and_error(found[m])} ({len(found[m])})" if m in found else ""
+                for m in METHODS
+            ),
+            p,
+        )
+        if {"auto", "BoTorch"} <= set(found):
+            ratios.append(
+                [
+                    np.mean(found["auto"]) / np.mean(found["BoTorch"]),
+                    seconds(runs, "auto") / seconds(runs, "BoTorch"),
+                ]
+            )
+    common.header("Optimiser's CPU seconds", *METHODS, "`auto`'s coverage", "Median width")
+    for name, runs in by_problem.items():
+        ours = [(*r["interval"], r["truth"]) for r in runs if r["method"] == "auto"]
+        covered = sum(low <= truth <= high for low, high, truth in ours)
+        width = float(np.median([high - low for low, high, _ in ours])) if ours else ""
+        common.row(name, *(seconds(runs, m) for m in METHODS), f"{covered}/{len(ours)}", width)
+    if ratios:
+        regret, time = stats.gmean(ratios)
+        print(f"\n`auto` over BoTorch, geometric mean: regret {regret:.2f}, CPU time {time:.2f}")
+
+
+def seconds(runs, method):
+    times = [r["seconds"] for r in runs if r["method"] == method]
+    return float(np.mean(times)) if times else ""
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
+    parser.add_argument("--quick", action="store_true", help="two seeds on the inventory problem")
+    parser.add_argument(
+        "--results", type=Path, default=Path(__file__).parent / "results/compare.jsonl"
+    )
+    arguments = parser.parse_args()
+    path = arguments.results
+    path.parent.mkdir(exist_ok=True)
+    for seed in range(FIRST_SEED, FIRST_SEED + (2 if arguments.quick else 20)):
+        for name in ["inventory"] if arguments.quick else arguments.problems:
+            for method in arguments.methods:
+                done = {(r["problem"], r["method"], r["seed"]) for r in read(path)}
+                wanted = method == "auto" or seed < FIRST_SEED + 10
+                applies = method != "DASSO" or CASES[name]().space.integer.all()
+                if wanted and applies and (name, method, seed) not in done:
+                    line = json.dumps(run(name, method, seed))
+                    with path.open("a") as file:
+                        print(line, file=file)
+    report(read(path))
+
+
+if __name__ == "__main__":
+    main()
