@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,14 +75,13 @@ class Ego(Algorithm):
                 "will spend the budget better.",
                 stacklevel=1,
             )
-        while len(data) + run.batch_size <= MAX_SITES:
+        while len(data) + min(run.batch_size, run.remaining) <= MAX_SITES:
             noisy = self._is_noisy()
             surrogate = self.smoothing if noisy else self.exact
             replications = infill.default_replications(run) if noisy else 1
-            wanted = math.ceil(min(run.batch_size, run.remaining) / replications)
-            X, small = self._propose(surrogate.advance(), wanted)
+            X, small = self._propose(surrogate.advance(), replications)
             if small and not surrogate.is_fresh:
-                X, small = self._propose(surrogate.refit(), wanted)
+                X, small = self._propose(surrogate.refit(), replications)
             if not len(X):
                 return "exhausted"
             if small:
@@ -97,11 +97,13 @@ class Ego(Algorithm):
         model = self.exact.current(final)
         return Recommendation(data.X[self._best()], value, (value, value), model)
 
-    def _propose(self, model: SimulationGP, wanted: int) -> tuple[np.ndarray, bool]:
+    def _propose(self, model: SimulationGP, replications: int) -> tuple[np.ndarray, bool]:
         """The next points, and whether their expected improvement is too small to go on."""
         data = self.run.observations
-        criterion = LogPluginExpectedImprovement(model, maximize=self.run.maximize)
-        X, log_improvement = self.search.pick(criterion, wanted, revisit=self._is_noisy())
+        make = partial(LogPluginExpectedImprovement, maximize=self.run.maximize)
+        X, log_improvement = self.search.pick_batch(
+            make, model, replications, revisit=self._is_noisy()
+        )
         # The paper uses the magnitude alone, so that adding a constant to the output ends a run.
         scale = min(abs(data.mean[self._best()]), np.ptp(data.mean[data.count > 0]))
         return X, math.exp(log_improvement) < self.tolerance * scale

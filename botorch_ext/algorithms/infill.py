@@ -11,6 +11,7 @@ from botorch_ext.acquisition.base import KrigingCriterion
 from botorch_ext.algorithms.base import Batches, Run, requests
 from botorch_ext.algorithms.shortlist import neighbours
 from botorch_ext.checks import check_count, check_flag
+from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.space import Space, distinct_rows
 
@@ -101,41 +102,54 @@ class CriterionSearch:
         self.candidates = check_count("candidates", default if candidates is None else candidates)
         self.steps = _POLISHING_STEPS if check_flag("polish", polish) else ()
 
-    def pick(
-        self, criterion: KrigingCriterion, wanted: int = 1, *, revisit: bool
+    def pick_batch(
+        self,
+        make_criterion: Callable[[SimulationGP], KrigingCriterion],
+        model: SimulationGP,
+        replications: int,
+        *,
+        revisit: bool,
     ) -> tuple[np.ndarray, float]:
-        """Up to `wanted` points, each believing those before it, and the first one's value.
+        """Points enough for the run's batch size, and the first one's value.
 
-        Unless `revisit`, the points are new, so a finite space may have none left.
+        Each is picked as if the `replications` at those before it had returned the posterior mean.
         """
-        picked, values = np.empty((0, self.run.space.dim)), []
+        wanted = math.ceil(min(self.run.batch_size, self.run.remaining) / replications)
+        picked, value = self.pick(make_criterion(model), revisit=revisit)
+        last = picked
+        while len(last) and len(picked) < wanted:
+            with torch.no_grad():
+                x = self._tensor(last)
+                rows = (row.expand(replications, -1) for row in (x, model.posterior(x).mean))
+                model = model.condition_on_observations(*rows)
+            last, _ = self.pick(make_criterion(model), revisit=revisit, picked=picked)
+            picked = np.vstack([picked, last])
+        return picked, value
+
+    def pick(
+        self, criterion: KrigingCriterion, *, revisit: bool, picked: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float]:
+        """The best point, as a `1 x d` array, and its value.
+
+        Unless `revisit`, it is neither a site nor among `picked`, so a finite space may have none.
+        """
+        run, data = self.run, self.run.observations
+        taken = data.X if picked is None else np.vstack([data.X, picked])
+
+        def admit(X: np.ndarray) -> np.ndarray:
+            return X if revisit else _without(X, taken)
 
         def score(X: np.ndarray) -> np.ndarray:
             with torch.no_grad():
                 return criterion(self._tensor(X).unsqueeze(-2)).cpu().numpy()
 
-        def admit(X: np.ndarray) -> np.ndarray:
-            return X if revisit else untried(self.run, _without(X, picked))
-
-        for _ in range(wanted):
-            if (found := self._maximize(score, admit)) is None:
-                break
-            picked = np.vstack([picked, found[0]])
-            values.append(found[1])
-            criterion.set_X_pending(self._tensor(picked))
-        return picked, values[0] if values else -math.inf
-
-    def _maximize(
-        self, score: Callable[[np.ndarray], np.ndarray], admit: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, float] | None:
-        run, data = self.run, self.run.observations
         sites = data.X[data.count > 0]
         X = admit(distinct_rows(np.vstack([sites, run.space.sample(self.candidates, run.rng)])))
         if not len(X):
-            # More points than have been tried must hold a new one, if there is any.
-            X = admit(run.space.sample(2 * len(data) + run.batch_size, run.rng).astype(float))
+            # More points than are taken must hold a new one, if there is any.
+            X = admit(run.space.sample(2 * len(taken), run.rng).astype(float))
         if not len(X):
-            return None
+            return X, -math.inf
         X = X[run.viable(X)]
         values = score(X)
         # The peak beside the best site can be too narrow for any candidate to find.
@@ -144,8 +158,8 @@ class CriterionSearch:
             parents = np.vstack([X[np.argsort(-values, kind="stable")[:_PARENTS]], incumbent])
             if len(near := admit(neighbours(run, parents, step))):
                 X, values = np.vstack([X, near]), np.concatenate([values, score(near)])
-        best = int(np.nan_to_num(values, nan=-np.inf).argmax())
-        return X[best], float(values[best])
+        best = int(values.argmax())
+        return X[[best]], float(values[best])
 
     def _tensor(self, X: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(X, dtype=torch.float64, device=self.run.device)

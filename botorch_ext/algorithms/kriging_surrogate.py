@@ -26,10 +26,10 @@ def ordinary(kernel: str) -> Constructor:
     """Stochastic Kriging with a constant trend and the named kernel."""
     check_choice("kernel", kernel, STATIONARY_KERNELS)
 
-    def construct(X: Tensor, *data: Any, **options: Any) -> DenseKrigingGP:
+    def construct(X: Tensor, Y: Any, Yvar: Tensor | None = None, **options: Any) -> DenseKrigingGP:
         # A surrogate's inputs are in the unit cube, and its outputs are standardised.
         covariance = stationary_kernel(kernel, X.new_ones(X.shape[-1]), X.new_ones(()))
-        return StochasticKrigingGP(X, *data, **options, covar_module=covariance)
+        return StochasticKrigingGP(X, Y, Yvar, covariance, **options)
 
     return construct
 
@@ -47,9 +47,9 @@ def intrinsic(order: Any, run: Run, design_size: int) -> Constructor:
             f"= {order!r}, which has {len(terms)} terms. Raise `design_size`, or lower `order`."
         )
 
-    def construct(X: Tensor, *data: Any, **options: Any) -> DenseKrigingGP:
+    def construct(X: Tensor, Y: Any, Yvar: Tensor | None = None, **options: Any) -> DenseKrigingGP:
         # Part of the design may be pending or have failed, and an answer is due all the same.
-        return IntrinsicKrigingGP(X, *data, **options, order=order if determined(X) else 0)
+        return IntrinsicKrigingGP(X, Y, Yvar, order if determined(X) else 0, **options)
 
     return construct
 

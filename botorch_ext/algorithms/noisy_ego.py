@@ -73,9 +73,10 @@ class NoisyEgo(Algorithm):
         run = self.run
         yield from infill.first_design(run, self.design_size, self.replications)
         while True:
-            criterion = self._criterion(self.surrogate.advance())
-            wanted = math.ceil(min(run.batch_size, run.remaining) / self.replications)
-            X, _ = self.search.pick(criterion, wanted, revisit=self.name != "ri")
+            model, revisit = self.surrogate.advance(), self.name != "ri"
+            X, _ = self.search.pick_batch(
+                self._criterion, model, self.replications, revisit=revisit
+            )
             if not len(X):
                 return "exhausted"
             yield requests(X, self.replications)

@@ -148,7 +148,8 @@ def read_order(order: Any, d: int | None) -> tuple[int, ...]:
 
 
 def _is_scalar(order: Any) -> bool:
-    return isinstance(order, str) or not (isinstance(order, Sequence) or getattr(order, "ndim", 0))
+    listed = isinstance(order, Sequence) and not isinstance(order, str)
+    return not listed and getattr(order, "ndim", 0) == 0
 
 
 def _two_sided(a: Tensor, b: Tensor, k: int) -> Tensor:

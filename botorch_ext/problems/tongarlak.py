@@ -36,7 +36,7 @@ def relative_error_curve(
     check_choice("noise_form", noise_form, _POWERS)
     (curve, lowest), power = _SHAPES[shape], _POWERS[noise_form]
     nodes, weights = leggauss(64)
-    factor = 2 / (weights @ curve(1.5 + nodes / 2) ** (power - 1))
+    factor = 2 / float(weights @ curve(1.5 + nodes / 2) ** (power - 1))
     mean, sd = partial(_power, curve, 1, 1.0), partial(_power, curve, power, factor)
     source = "Tongarlak, Ankenman and Nelson, Relative error stochastic kriging, section 4.1"
     name = f"{shape} curve, {noise_form} noise"
