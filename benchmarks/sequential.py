@@ -85,10 +85,10 @@ def picheny_run(name, criterion, seed):
     return np.log10(problem.regret(result.x))
 
 
-def precision_run(shape, form, method, seed):
+def precision_run(shape, form, method, seed, kernel="matern52"):
     """The largest true relative error in %, the replications, and whether it stopped by (10)."""
     problem, grid = relative_error_curve(shape, 0.1, form), np.linspace(1, 2, 1001)[:, None]
-    options = {"candidates": 4, "step": 1 if method == "fixed" else 6}
+    options = {"candidates": 4, "step": 1 if method == "fixed" else 6, "kernel": kernel}
     result = fit_to_precision(
         problem.simulate, problem.space, seed=seed, budget=6000, method=method, options=options
     )
@@ -128,6 +128,12 @@ def precision(seeds, quick):
             runs = np.array([precision_run(shape, form, method, seed) for seed in seeds])
             error, spent = mean_and_error(runs[:, 0]), mean_and_error(runs[:, 1])
             row(shape, form, method, error, paper[0], spent, paper[1], int(runs[:, 2].sum()))
+
+
+def precision_kernel(seeds, quick):
+    header("Curve", "Noise", "Kernel", "Error, %", "Replications")
+    runs = np.array([precision_run("cubic", "constant", "minimax", s, "gaussian") for s in seeds])
+    row("cubic", "constant", "gaussian", mean_and_error(runs[:, 0]), mean_and_error(runs[:, 1]))
 
 
 def fit_time(seeds, quick):
@@ -178,7 +184,7 @@ def run_time(seeds, quick):
             timed(minimize, problem.simulate, problem.space, sites * B, "tsso", seed, options)[0],
             *(timed(stock_loop, problem, design, sites, B, noisy, seed)[0] for noisy in (1, 0)),
         ]
-        for seed in seeds[:3]
+        for seed in seeds
     ]
     header("Loop", "CPU seconds", "TSSO's share of it")
     medians = np.median(times, 0)
@@ -187,7 +193,8 @@ def run_time(seeds, quick):
 
 
 def main():
-    sections = {f.__name__: f for f in (ego, two_stage, criteria, precision, fit_time, run_time)}
+    parts = (ego, two_stage, criteria, precision, precision_kernel, fit_time, run_time)
+    sections = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--seeds", type=int, default=10)
