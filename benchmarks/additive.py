@@ -13,6 +13,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Standardize
+from botorch.optim.fit import fit_gpytorch_mll_torch
 from gpytorch.mlls import VariationalELBO
 
 from botorch_ext.models import StochasticKrigingGP
@@ -115,7 +116,7 @@ def single_task(X, Y):
 def variational(X, Y):
     model = SingleTaskVariationalGP(X, Y, inducing_points=128, outcome_transform=Standardize(1))
     mll = VariationalELBO(model.likelihood, model.model, num_data=len(X))
-    fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 500}})
+    fit_gpytorch_mll(mll, optimizer=fit_gpytorch_mll_torch, optimizer_kwargs={"step_limit": 1000})
     return model
 
 

@@ -22,9 +22,9 @@ from botorch_ext.models.fitting import Start, minimize_loss, with_priors
 from botorch_ext.models.inducing import BANDS, choose_inducing_points
 from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
 from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.models.noise import Sample
 from botorch_ext.models.posterior import joint_distribution
 from botorch_ext.models.regions import Regions, SizedByState
+from botorch_ext.models.sample import Sample
 
 _MOST_INDUCING = 64
 # Prior standard deviations of a region's log length scales and log variance about the typical ones.
