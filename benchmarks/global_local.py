@@ -30,6 +30,7 @@ THESIS = {
     "max_points": 10,
     "cluster_replications": 1,
     "local_candidates": "normal",
+    "local_criterion": "mei",
     "recommend": "sample",
 }
 
@@ -47,7 +48,7 @@ def sleeping(simulate):
 def gaps(method, options, budgets, arguments, seeds):
     header("method", "budget", "seeds", "mean gap", "median gap", "on the best peak", "CPU s a run")
     seeds = range(arguments.seeds or (2 if arguments.quick else seeds))
-    for budget in [1000] if arguments.quick else budgets:
+    for budget in [1000] if arguments.quick else arguments.budgets or budgets:
         runs = [
             timed(maximize, PEAKS.simulate, PEAKS.space, budget, method, s, options) for s in seeds
         ]
@@ -120,6 +121,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seeds", type=int)
+    parser.add_argument("--budgets", type=int, nargs="+", help="for the gaps")
     parser.add_argument("--sleep", action="store_true")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()

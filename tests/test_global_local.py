@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,11 +11,11 @@ from helpers import noisy_rows, uniform
 from botorch_ext import Optimizer, Space, maximize, minimize
 from botorch_ext.acquisition.belief import form_belief
 from botorch_ext.acquisition.improvement import (
+    LogAugmentedExpectedImprovement,
     LogModifiedExpectedImprovement,
-    LogReinterpolatedExpectedImprovement,
 )
 from botorch_ext.algorithms.cglo import band_replications
-from botorch_ext.algorithms.global_local import pick_by_modified_improvement, pick_in_turn
+from botorch_ext.algorithms.global_local import pick_by_improvement, pick_in_turn
 from botorch_ext.algorithms.pattern import PatternSearch, poll_together
 from botorch_ext.algorithms.shortlist import Shortlist
 from botorch_ext.algorithms.surrogate import Surrogate
@@ -86,7 +87,12 @@ def test_the_deepest_of_many_ripples_is_found(method, options):
 
 def test_cglo_searches_and_allocates_within_one_lasting_region():
     options = {**SMALL, "num_regions": 4, "points_per_step": 2, "max_points": 2}
-    options |= {"local_candidates": "normal", "recommend": "sample", "num_candidates": 20}
+    options |= {
+        "local_candidates": "normal",
+        "local_criterion": "mei",
+        "recommend": "sample",
+        "num_candidates": 20,
+    }
     optimizer = Optimizer(SQUARE, 400, maximize=False, method="cglo", options=options)
     answer(optimizer)
     method, grid = optimizer._algorithm, uniform(50, 2).numpy()
@@ -133,16 +139,19 @@ def test_band_replications_are_equation_4_9():
 
 
 @pytest.mark.parametrize(
-    ("criterion", "by_posterior"),
-    [(LogModifiedExpectedImprovement, False), (LogReinterpolatedExpectedImprovement, True)],
+    ("criterion", "replications"),
+    [
+        (LogModifiedExpectedImprovement, None),
+        (partial(LogAugmentedExpectedImprovement, alpha=0), 1),
+    ],
 )
-def test_sequential_picks_are_those_of_the_criterion(criterion, by_posterior):
+def test_sequential_picks_are_those_of_the_criterion(criterion, replications):
     X, Y = noisy_rows(25)
     model, candidates = AdditiveGlobalLocalGP(X, Y, num_regions=2), uniform(80, 2)
     baseline = X[model.region(X) == 0]
     expected = pick_in_turn(criterion(model, X_baseline=baseline), candidates, 6)
     belief = form_belief(model, baseline, None, -1.0)
-    assert pick_by_modified_improvement(belief, candidates, 6, by_posterior) == expected
+    assert pick_by_improvement(belief, candidates, 6, replications) == expected
 
 
 def test_a_pattern_search_converges_and_never_repeats_a_point():

@@ -13,7 +13,7 @@ _STEPS = 40  # of the local search in a run, if each took a whole share of the b
 
 
 class Cglo(AdditiveModelSearch):
-    """The global process picks a region, mEI adds sites there, and replications settle them.
+    """The global process picks a region, EI adds sites there, and replications settle them.
 
     Args:
         run: The run.
@@ -29,6 +29,8 @@ class Cglo(AdditiveModelSearch):
         cluster_replications: `v_min`, the most that a site gets in an iteration to settle its band.
         local_candidates: "normal" draws them about the last point. "mixed" adds some that are
             spread over the region, and some near its best sites.
+        local_criterion: "mei" improves on the region's best, and takes its sites to be exact. "aei"
+            improves on the overall best, and allows for noise.
         recommend: By the "posterior" mean, or by the "sample" mean.
     """
 
@@ -46,6 +48,7 @@ class Cglo(AdditiveModelSearch):
         allocation_budget: int | None = None,
         cluster_replications: int = 0,
         local_candidates: str = "mixed",
+        local_criterion: str = "aei",
         recommend: str = "posterior",
     ) -> None:
         super().__init__(
@@ -60,7 +63,7 @@ class Cglo(AdditiveModelSearch):
         self.cluster_replications = check_count("cluster_replications", cluster_replications, 0)
         check_choice("local_candidates", local_candidates, ("mixed", "normal"))
         self.mixed = local_candidates == "mixed"
-        self.stages = Stages(self, num_candidates, steepness)
+        self.stages = Stages(self, num_candidates, steepness, local_criterion)
 
     def batches(self) -> Batches:
         run = self.run

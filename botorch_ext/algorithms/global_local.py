@@ -38,6 +38,10 @@ _CROWDED = 600  # sites in one region, beyond which the regions are drawn anew
 _POOL, _LOCAL_CANDIDATES = 2048, 96
 _MOST_OUTLIERS = 0.05  # share of leave-one-out residuals beyond 3 standard deviations
 _REFIT_GROWTH = 1.5
+# A model that has not seen a narrow peak is too sure that there is none.
+_CAUTION = 3.0
+_SETTLING_SHARE = 0.25  # of the budget, at the end, in which the best peak is only refined
+_PARENTS = 10
 
 
 def count_or(name: str, value: Any, default: float, minimum: int = 1) -> int:
@@ -57,28 +61,35 @@ def pick_in_turn(criterion: KrigingCriterion, X: Tensor, q: int) -> list[int]:
     return chosen
 
 
-def pick_by_modified_improvement(
-    belief: Belief, X: Tensor, q: int, by_posterior: bool
+def pick_by_improvement(
+    belief: Belief, X: Tensor, q: int, replications: int | None, caution: float = 1.0
 ) -> list[int]:
-    """What `pick_in_turn` gives for `ModifiedExpectedImprovement`, from one joint posterior.
+    """What `pick_in_turn` gives, from one joint posterior.
 
-    With `by_posterior` the value to beat is the best posterior mean, as in reinterpolated EI. A
-    lucky sample mean otherwise sets a low bar, and every pick lands on the same predicted peak.
+    The criterion is `AugmentedExpectedImprovement(alpha=0)` for `replications` at each pick, or
+    with None `ModifiedExpectedImprovement`, which takes the baseline and picks to be exact.
+    `caution` multiplies every standard deviation.
     """
-    joint = belief.joint(X.unsqueeze(0), within=True, to_baseline=True)
+    joint = belief.joint(X.unsqueeze(0), within=True, to_baseline=replications is None)
     assert joint.within is not None
-    assert joint.to_baseline is not None
-    explained = whiten(belief.baseline_factor, joint.to_baseline[0])
-    mean, covariance = joint.mean[0], joint.within[0] - explained @ explained.mT
-    ranking = belief.mean if by_posterior else belief.observed
+    mean, covariance, ranking = joint.mean[0], joint.within[0], belief.mean
+    noise = torch.full_like(mean, 1e-12) * belief.scale
+    if replications is not None:
+        noise += belief.noise(X) / replications
+    if joint.to_baseline is not None:
+        explained = whiten(belief.baseline_factor, joint.to_baseline[0])
+        covariance, ranking = covariance - explained @ explained.mT, belief.observed
     best, target = ranking.min(), belief.mean[ranking.argmin()]
     chosen: list[int] = []
     for _ in range(min(q, len(X))):
         variance = covariance.diagonal().clamp_min(1e-14 * belief.scale)
-        value = log_expected_improvement(target - mean, variance.sqrt())
+        value = log_expected_improvement(target - mean, caution * variance.sqrt())
+        if replications is not None:
+            total = variance + noise
+            value += (variance / (total + (total * noise).sqrt())).log()  # 1 - τ / √(s² + τ²)
         value[chosen] = -math.inf
         chosen.append(i := int(value.argmax()))
-        gain = covariance[i] / (variance[i] + 1e-12 * belief.scale)
+        gain = covariance[i] / (variance[i] + noise[i])
         covariance = covariance - torch.outer(gain, covariance[i])
         if mean[i] < best:
             best = target = mean[i]
@@ -115,6 +126,7 @@ class AdditiveModelSearch(Algorithm):
         self.design_replications = count_or("design_replications", design_replications, usual)
         usual = min(_MOST_SITES, _DESIGN_SHARE * total / self.design_replications)
         self.design_size = count_or("design_size", design_size, max(self.dim + 1, usual), 2)
+        self.design_spacing = self.design_size ** (-1 / self.dim)
         usual = min(max(3, self.sites / _SITES_IN_A_REGION), self.design_size / 4)
         self.num_regions = count_or("num_regions", num_regions, usual)
         if self.num_regions > self.design_size:
@@ -201,17 +213,25 @@ class Stages:
         num_candidates: The size of a lasting, space-filling set of candidates for the global
             stage. With None, each region's best site stands for it.
         steepness: That of `GlobalExpectedImprovement`.
+        criterion: The local criterion, "aei" or "mei".
         q: The most points that the global stage will be asked for.
     """
 
     def __init__(
-        self, search: AdditiveModelSearch, num_candidates: Any, steepness: Any, q: int = 1
+        self,
+        search: AdditiveModelSearch,
+        num_candidates: Any,
+        steepness: Any,
+        criterion: str,
+        q: int = 1,
     ) -> None:
         self.search, self.run, self.tensor = search, search.run, search.surrogate.tensor
+        check_choice("local_criterion", criterion, ("aei", "mei"))
+        self._modified = criterion == "mei"
         self._lasting = num_candidates is not None
         count = count_or("num_candidates", num_candidates, 10 * search.dim, minimum=q)
         if steepness is None:
-            steepness = search.sites / (10 * count if self._lasting else 3 * search.num_regions)
+            steepness = search.sites / (10 * count if self._lasting else 6 * search.num_regions)
         self.steepness = check_number("steepness", steepness, 0)
         self._spread = self.run.space.sample(count, self.run.rng).astype(float)
         self._pool = self.run.space.sample(_POOL, self.run.rng).astype(float)
@@ -228,6 +248,8 @@ class Stages:
 
     def promising(self, q: int = 1, points: float = 1) -> np.ndarray:
         """`q` candidates by sequential gEI, for searches that will add `points` sites each."""
+        if not self._lasting and self._is_settling():
+            return self.run.observations.X[np.repeat(self._ranked()[0][0], q)]
         X = self._candidates()
         criterion = LogGlobalExpectedImprovement(
             self.search.model(), self.tensor(X), self.steepness, maximize=self.run.maximize
@@ -240,6 +262,9 @@ class Stages:
             value = criterion(self.tensor(X).unsqueeze(-2)).cpu().numpy()
         claims = value[:, None] - np.arange(q) * points / self.steepness
         return X[(-claims).argsort(None, kind="stable")[:q] // q]
+
+    def _is_settling(self) -> bool:
+        return self.run.remaining < _SETTLING_SHARE * self.search.total
 
     def _candidates(self) -> np.ndarray:
         """The lasting set, if any, and the best site of each region that it misses."""
@@ -274,18 +299,27 @@ class Stages:
         return space._admit(centre + sd * steps)
 
     def near_best(self, region: int) -> np.ndarray:
-        """Local candidates at many distances from the region's best sites."""
+        """Local candidates at many distances from the region's best few separate peaks."""
         data, rows = self.run.observations, self.sites_in(region)
         if not len(rows):
             return data.X[rows]
-        return neighbours(self.run, data.X[rows[:32]], 0.1)[:_LOCAL_CANDIDATES]
+        spacing, unit = self.search.design_spacing, data.X / self.run.space._width
+        parents: list[int] = []
+        while len(rows) and len(parents) < _PARENTS:
+            parents.append(rows[0])
+            rows = rows[np.linalg.norm(unit[rows] - unit[rows[0]], axis=-1) > spacing]
+        return neighbours(self.run, data.X[parents], 0.1)[: 2 * _LOCAL_CANDIDATES]
 
     def new_points(self, region: int, X: np.ndarray, q: int) -> np.ndarray:
-        """Up to `q` of the candidates `X` in `region`, by sequential mEI (equation 5.10)."""
+        """Up to `q` of the candidates `X` in `region`, picked in turn (equation 5.10)."""
         X = self.search.unvisited(X[self.region(X) == region])
-        rows = self.sites_in(region)
-        baseline = self.run.observations.X[rows if len(rows) else self.search.observed()[:1]]
         if not len(X):
             return X
-        belief = form_belief(self.search.model(), self.tensor(baseline), None, self.run.sign)
-        return X[pick_by_modified_improvement(belief, self.tensor(X), q, self.search.by_posterior)]
+        rows = self.sites_in(region)
+        if not self._modified or not len(rows):
+            rows = self._ranked()[0][:1]
+        baseline = self.tensor(self.run.observations.X[rows])
+        belief = form_belief(self.search.model(), baseline, None, self.run.sign)
+        replications = None if self._modified else self.search.replications
+        caution = 1.0 if self._modified or self._is_settling() else _CAUTION
+        return X[pick_by_improvement(belief, self.tensor(X), q, replications, caution)]

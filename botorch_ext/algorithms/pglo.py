@@ -14,7 +14,7 @@ from botorch_ext.checks import check_choice
 
 
 class Pglo(AdditiveModelSearch):
-    """The global process shares `q` pattern searches among regions, and mEI starts them.
+    """The global process shares `q` pattern searches among regions, and EI starts them.
 
     Args:
         run: The run.
@@ -32,6 +32,8 @@ class Pglo(AdditiveModelSearch):
         allocation_budget: `B_a`, the replications that OCBA spends in each iteration.
         local_candidates: "uniform" spreads them over the region. "mixed" adds some near its best
             sites.
+        local_criterion: "mei" improves on the region's best, and takes its sites to be exact. "aei"
+            improves on the overall best, and allows for noise.
         recommend: By the "posterior" mean, or by the "sample" mean.
     """
 
@@ -51,6 +53,7 @@ class Pglo(AdditiveModelSearch):
         min_mesh: float | None = None,
         allocation_budget: int | None = None,
         local_candidates: str = "mixed",
+        local_criterion: str = "aei",
         recommend: str = "posterior",
     ) -> None:
         super().__init__(
@@ -61,14 +64,12 @@ class Pglo(AdditiveModelSearch):
         q = self.q = count_or("searches", searches, min(run.batch_size, self.sites / (10 * poll)))
         self.pattern_points = count_or("pattern_points", pattern_points, 2 * q * poll)
         self.max_points = count_or("max_points", max_points, q + self.pattern_points)
-        self.mesh, self.min_mesh = read_meshes(
-            mesh, min_mesh, self.design_size ** (-1 / self.dim) / 4
-        )
+        self.mesh, self.min_mesh = read_meshes(mesh, min_mesh, self.design_spacing / 4)
         usual = max(self.max_points * self.replications / 4, run.batch_size)
         self.allocation_budget = count_or("allocation_budget", allocation_budget, usual)
         check_choice("local_candidates", local_candidates, ("mixed", "uniform"))
         self.mixed = local_candidates == "mixed"
-        self.stages = Stages(self, num_candidates, steepness, q)
+        self.stages = Stages(self, num_candidates, steepness, local_criterion, q)
 
     def batches(self) -> Batches:
         run = self.run
