@@ -2,17 +2,22 @@
 
 import copy
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch import settings
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from botorch_ext.linalg.kriging import Covariance
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.fitting import put_on_log_scale
+
+STATIONARY_KERNELS = ("matern52", "matern32", "gaussian")
 
 
 class ScaledMatern(ScaleKernel):
@@ -25,13 +30,8 @@ class ScaledMatern(ScaleKernel):
     """
 
     def __init__(self, width: Tensor, variance: Tensor, variance_spread: float = 3.0) -> None:
-        base = MaternKernel(nu=2.5, ard_num_dims=len(width))
-        super().__init__(base)
-        self.to(width)
-        # Typical distances grow as √d, so the length scales must too (Hvarfner et al., 2024).
-        typical = 0.4 * math.sqrt(len(width)) * width
-        put_on_log_scale(base, "lengthscale", typical, spread=1.5, floor=1e-4 * width)
-        put_on_log_scale(self, "outputscale", variance, variance_spread, floor=1e-8 * variance)
+        super().__init__(MaternKernel(nu=2.5, ard_num_dims=len(width)))
+        _add_weak_priors(self, width, variance, variance_spread)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch") or (diag and x1 is not x2):
@@ -40,6 +40,26 @@ class ScaledMatern(ScaleKernel):
             return self.outputscale.to(x1).expand(x1.shape[:-1])
         lengthscale = self.base_kernel.lengthscale
         return self.outputscale * matern52(x1 / lengthscale, x2 / lengthscale)
+
+
+def stationary_kernel(name: str, width: Tensor, variance: Tensor) -> Kernel:
+    """One of `STATIONARY_KERNELS`, with the priors of `ScaledMatern`."""
+    if name == "matern52":
+        return ScaledMatern(width, variance)
+    base = RBFKernel if name == "gaussian" else partial(MaternKernel, nu=1.5)
+    kernel = ScaleKernel(base(ard_num_dims=len(width)))
+    _add_weak_priors(kernel, width, variance)
+    return kernel
+
+
+def _add_weak_priors(
+    kernel: ScaleKernel, width: Tensor, variance: Tensor, variance_spread: float = 3.0
+) -> None:
+    kernel.to(width)
+    # Typical distances grow as √d, so the length scales must too (Hvarfner et al., 2024).
+    typical = 0.4 * math.sqrt(len(width)) * width
+    put_on_log_scale(kernel.base_kernel, "lengthscale", typical, spread=1.5, floor=1e-4 * width)
+    put_on_log_scale(kernel, "outputscale", variance, variance_spread, floor=1e-8 * variance)
 
 
 def lengthscale_starts(kernel: Kernel, width: Tensor) -> list[dict[Tensor, Tensor]]:
@@ -68,18 +88,42 @@ class KernelCovariance:
         self.kernel = kernel
 
     @classmethod
-    def frozen(cls, kernel: Kernel) -> "KernelCovariance":
+    def frozen(cls, kernel: Kernel) -> Covariance:
         """A float64 snapshot, which later changes to `kernel` do not reach."""
+        if type(kernel) is ScaledMatern:
+            return _FrozenMatern(kernel)
         return cls(copy.deepcopy(kernel).double().requires_grad_(False))
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.ndim > 2 and b.ndim == 2:
-            return self(a.flatten(end_dim=-2), b).reshape(*a.shape[:-1], len(b))
-        if a.shape[:-2] != b.shape[:-2]:
-            batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-            a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
         with settings.lazily_evaluate_kernels(False):
-            return to_dense(self.kernel(a, b))
+            return _between(lambda a, b: to_dense(self.kernel(a, b)), a, b)
 
     def diagonal(self, X: Tensor) -> Tensor:
         return to_dense(self.kernel(X.flatten(end_dim=-2), diag=True)).reshape(X.shape[:-1])
+
+
+class _FrozenMatern:
+    """The default kernel as two tensors. To copy and call its modules outlasts a solve."""
+
+    def __init__(self, kernel: ScaledMatern) -> None:
+        self.lengthscale = kernel.base_kernel.lengthscale.detach().to(torch.float64, copy=True)
+        self.variance = kernel.outputscale.detach().to(torch.float64, copy=True)
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return _between(self._evaluate, a, b)
+
+    def diagonal(self, X: Tensor) -> Tensor:
+        return self.variance.expand(X.shape[:-1])
+
+    def _evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.variance * matern52(a / self.lengthscale, b / self.lengthscale)
+
+
+def _between(kernel: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    """`kernel(a, b)`, with a batch against one set folded into rows, and others made alike."""
+    if a.ndim > 2 and b.ndim == 2:
+        return kernel(a.flatten(end_dim=-2), b).reshape(*a.shape[:-1], len(b))
+    if a.shape[:-2] != b.shape[:-2]:
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)
+    return kernel(a, b)

@@ -7,12 +7,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import KrigingProcess, negative_log_likelihood
+from botorch_ext.linalg.kriging import _FITTING_NUGGET, KrigingProcess, negative_log_likelihood
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import input_scale, pool
 from botorch_ext.models.fitting import Start
 from botorch_ext.models.kernels import KernelCovariance, lengthscale_starts
-from botorch_ext.models.noise import Sample
+from botorch_ext.models.sample import Sample
 from botorch_ext.models.trend import PolynomialBasis
 
 # A fit holds about eight n x n matrices of doubles: 4 GB at this size.
@@ -42,6 +42,7 @@ class DenseKrigingGP(SimulationGP):
 
     covar_module: Kernel
     _restricted: bool = True
+    _nugget = _FITTING_NUGGET
 
     @abstractmethod
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
@@ -105,9 +106,12 @@ class DenseKrigingGP(SimulationGP):
         )
 
     def _loss(self, sample: Sample) -> Tensor:
-        K = KernelCovariance(self.covar_module)(sample.X, sample.X)
+        K = self._site_covariance(sample.X)
         F, noise = self._basis(sample.X)(sample.X), sample.noise(self.likelihood.noise)
-        return negative_log_likelihood(K, noise, F, sample.y, self._restricted)
+        return negative_log_likelihood(K, noise, F, sample.y, self._restricted, self._nugget)
+
+    def _site_covariance(self, X: Tensor) -> Tensor:
+        return KernelCovariance(self.covar_module)(X, X)
 
     def _starts(self, sample: Sample) -> list[Start]:
         return [*lengthscale_starts(self.covar_module, input_scale(sample.X))]
