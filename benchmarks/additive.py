@@ -62,7 +62,7 @@ def table_3_3_trial(problem, noise, seed):
     truth = torch.tensor(problem.mean(points))
     predictors = [lambda x: predict(one, x), lambda x: predict(two, x), local]
     errors = [(f(points) - truth).square().mean() for f in predictors]
-    jumps = [(f(grid[border]) - f(grid[border + 1])).abs().mean() for f in predictors[::2]]
+    jumps = [(f(grid[border]) - f(grid[border + 1])).abs().mean() for f in predictors]
     return [float(value) for value in errors + jumps]
 
 
@@ -74,11 +74,12 @@ def accuracy(quick):
         "one-stage",
         "two-stage",
         "local alone",
-        "jump",
+        "jump, one-stage",
+        "jump, two-stage",
         "jump, local alone",
     )
     for make, noise, published in TABLE_3_3:
-        trials = [table_3_3_trial(make(), noise, seed) for seed in range(10, 12 if quick else 20)]
+        trials = [table_3_3_trial(make(), noise, seed) for seed in range(10, 12 if quick else 15)]
         row(make.__name__, noise, str(published), *map(mean_and_error, zip(*trials, strict=True)))
 
 

@@ -108,7 +108,11 @@ def arrival(arguments):
 
 def speedup(arguments):
     header("q", "wall s", "speed-up", "planner's CPU s", "load average")
-    budget, simulate, walls = 300 if arguments.quick else 10_000, sleeping(PEAKS.simulate), {}
+    budget, simulate, walls = (
+        300 if arguments.quick else (arguments.budgets or [10_000])[0],
+        sleeping(PEAKS.simulate),
+        {},
+    )
     for q in (1, 4, 8):
         start = time.perf_counter()
         cpu, _ = timed(maximize, simulate, PEAKS.space, budget, "pglo", workers=q)
@@ -121,7 +125,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seeds", type=int)
-    parser.add_argument("--budgets", type=int, nargs="+", help="for the gaps")
+    parser.add_argument("--budgets", type=int, nargs="+")
     parser.add_argument("--sleep", action="store_true")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
