@@ -180,7 +180,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
 
     def _starts(self, sample: Sample) -> list[Start]:
         starts = lengthscale_starts(self._local_kernel, self._region_width(sample.X))
-        level = {self._layout.departures: torch.zeros_like(self._layout.departures)}
+        level: Start = {self._layout.departures: torch.zeros_like(self._layout.departures)}
         return [{**start, **level} for start in starts]
 
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
