@@ -13,6 +13,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Standardize
+from botorch.optim.fit import fit_gpytorch_mll_torch
 from gpytorch.mlls import VariationalELBO
 
 from botorch_ext.models import StochasticKrigingGP
@@ -61,7 +62,7 @@ def table_3_3_trial(problem, noise, seed):
     truth = torch.tensor(problem.mean(points))
     predictors = [lambda x: predict(one, x), lambda x: predict(two, x), local]
     errors = [(f(points) - truth).square().mean() for f in predictors]
-    jumps = [(f(grid[border]) - f(grid[border + 1])).abs().mean() for f in predictors[::2]]
+    jumps = [(f(grid[border]) - f(grid[border + 1])).abs().mean() for f in predictors]
     return [float(value) for value in errors + jumps]
 
 
@@ -73,11 +74,12 @@ def accuracy(quick):
         "one-stage",
         "two-stage",
         "local alone",
-        "jump",
+        "jump, one-stage",
+        "jump, two-stage",
         "jump, local alone",
     )
     for make, noise, published in TABLE_3_3:
-        trials = [table_3_3_trial(make(), noise, seed) for seed in range(10, 12 if quick else 20)]
+        trials = [table_3_3_trial(make(), noise, seed) for seed in range(10, 12 if quick else 15)]
         row(make.__name__, noise, str(published), *map(mean_and_error, zip(*trials, strict=True)))
 
 
@@ -115,7 +117,7 @@ def single_task(X, Y):
 def variational(X, Y):
     model = SingleTaskVariationalGP(X, Y, inducing_points=128, outcome_transform=Standardize(1))
     mll = VariationalELBO(model.likelihood, model.model, num_data=len(X))
-    fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 500}})
+    fit_gpytorch_mll(mll, optimizer=fit_gpytorch_mll_torch, optimizer_kwargs={"step_limit": 1000})
     return model
 
 
