@@ -160,7 +160,7 @@ def main():
     parser.add_argument("--options", type=json.loads, default={}, help="for the method, as JSON")
     arguments = parser.parse_args()
     part, quick, options = arguments.part, arguments.quick, arguments.options
-    seeds = arguments.seeds or (2 if quick else 8 if part == "compare" else 50)
+    seeds = arguments.seeds or (2 if quick else 5 if part == "compare" else 50)
     if part in ("speed", "scale"):
         {"speed": speed, "scale": scale}[part](quick)
     elif part == "inventory":
