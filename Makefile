@@ -12,7 +12,7 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2
 
-# The notebooks in quick mode, installs from a wheel and from git, and reloading in Ax.
+# The notebooks in quick mode, installs from a wheel and from git, and the long conformance tests.
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 -m slow
 
@@ -28,7 +28,7 @@ lint: $(VENV)/.dev
 
 # Run the notebooks in full, and store their outputs.
 tutorials: $(VENV)/.dev
-	$(BIN)/jupyter-execute --inplace --NotebookClient.record_timing=False tutorials/*.ipynb
+	$(BIN)/python tutorials/refresh.py tutorials/*.ipynb
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

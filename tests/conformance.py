@@ -12,7 +12,12 @@ from botorch.acquisition.multi_objective import logei
 from helpers import fit, tensor
 
 from botorch_ext import acquisition
-from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.models import (
+    AdditiveGlobalLocalGP,
+    IntrinsicKrigingGP,
+    LatticeGMRF,
+    StochasticKrigingGP,
+)
 
 # BoTorch would spend a minute compiling a faster qLogNEHVI. Its Python version will do.
 logei._load_attempted = True
@@ -24,10 +29,18 @@ SITES, NEW, PROBES = NODES[_ORDER[:30]], NODES[_ORDER[30:33]], NODES[_ORDER[28:3
 
 MODELS = {
     "stochastic": partial(StochasticKrigingGP),
+    "intrinsic": partial(IntrinsicKrigingGP, order=1),
+    "additive": partial(AdditiveGlobalLocalGP, num_regions=2),
+    "lattice": partial(LatticeGMRF, space=BOUNDS),
 }
 CRITERIA = [getattr(acquisition, name) for name in acquisition.__all__]
 
 each_model = pytest.mark.parametrize("name", MODELS)
+
+
+def takes(kind, name):
+    """Whether the criterion `kind` runs on the model `name`."""
+    return name == "additive" or not issubclass(kind, acquisition.GlobalExpectedImprovement)
 
 
 def surface(X):

@@ -16,13 +16,24 @@ from ax.exceptions.core import DataRequiredError, UnsupportedError
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
-from conformance import BOUNDS, CRITERIA, MODELS, NODES, SITES, draw, each_model, noise_sd, surface
+from conformance import (
+    BOUNDS,
+    CRITERIA,
+    MODELS,
+    NODES,
+    SITES,
+    draw,
+    each_model,
+    noise_sd,
+    surface,
+    takes,
+)
 from helpers import close, fit, tensor
 
 from botorch_ext import acquisition
 from botorch_ext.allocation import ocba
 from botorch_ext.integrations.ax import allocate_replications, generation_strategy
-from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.models import LatticeGMRF, StochasticKrigingGP
 
 logging.getLogger("ax").setLevel(logging.WARNING)
 logging.getLogger("ax.api.client").setLevel(logging.WARNING)
@@ -86,7 +97,9 @@ def valley():
     return attach(new_client("-y"), X, y=floats(-Y))
 
 
-@pytest.mark.parametrize(("sign", "kind"), [(1, "int"), (-1, "float")])
+@pytest.mark.parametrize(
+    ("sign", "kind"), [(1, "int"), pytest.param(-1, "float", marks=pytest.mark.slow)]
+)
 def test_a_whole_experiment_in_the_users_units(sign, kind):
     client, rng = new_client("y" if sign > 0 else "-y", kind), np.random.default_rng(0)
     strategy = generation_strategy(initialization_budget=8, initialization_random_seed=0)
@@ -119,19 +132,20 @@ def test_predictions_are_those_of_the_model_itself(name, errors):
     if data.Yvar is not None:
         close(data.Yvar.nan_to_num(-1), sem.square().nan_to_num(-1))
     inputs = kind.construct_inputs(data)
-    if "space" not in MODELS[name].keywords:
-        inputs["input_transform"] = Normalize(2, bounds=BOUNDS)
-    posterior = fit(MODELS[name](**inputs)).posterior(SITES[8:16])
+    inputs["input_transform"] = Normalize(2, bounds=BOUNDS)
+    posterior = fit(kind(**inputs)).posterior(SITES[8:16])
     predicted = tensor([p["y"] for p in client.predict([arm(x) for x in SITES[8:16]])])
     close(predicted, torch.cat([posterior.mean, posterior.variance.sqrt()], -1).detach(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", CRITERIA, ids=lambda kind: kind.__name__)
 def test_each_criterion_suggests_its_own_best_point_given_the_pending_ones(valley, kind):
-    first, second = suggest(use(valley, StochasticKrigingGP, kind), 2)
+    names = [name for name in MODELS if takes(kind, name)]
+    name = names[CRITERIA.index(kind) % len(names)]
+    first, second = suggest(use(valley, MODELS[name].func, kind), 2)
     model = criterion_in(valley).model
     for x, pending in ((first, None), (second, first[None])):
-        own = kind(model, maximize=False, X_pending=pending)
+        own = kind(model, X_baseline=FEW, maximize=False, X_pending=pending)
         rivals = NODES if pending is None else NODES[(first != NODES).any(-1)]
         close(own(x[None, None])[0], own(rivals[:, None]).max().detach(), 1e-9, 1e-6)
     assert not torch.equal(first, second)
@@ -177,6 +191,25 @@ def test_arms_are_suggested_again_once_all_have_been_run(name):
     again = suggest(use(client, MODELS[name].func), 3)
     assert len(again.unique(dim=0)) == 3
     assert client.summarize()["arm_name"].nunique() == 6
+
+
+def test_a_lattice_with_more_nodes_than_ax_enumerates():
+    bounds, rng = tensor([[0, -100], [200, 100]]), np.random.default_rng(0)
+    X = tensor(rng.integers(bounds[0], bounds[1], (12, 2)))
+    client = attach(
+        new_client("-y", bounds=bounds), X, y=[(y, 1.0) for y in floats(X.norm(dim=-1))]
+    )
+    x = suggest(use(client, LatticeGMRF, acquisition.LogCompleteExpectedImprovement))
+    criterion = criterion_in(client)
+    assert len(criterion.model.nodes) == 201**2
+    rivals = criterion(tensor(rng.integers(bounds[0], bounds[1], (200, 1, 2))))
+    assert criterion(x[None]) >= rivals.quantile(0.95)
+
+
+def test_a_lattice_refuses_continuous_parameters():
+    client = attach(new_client(kind="float"), FEW[:3], float, y=[1.0, 2.0, 3.0])
+    with pytest.raises(UnsupportedError, match=r"'a' is not one\. Use `StochasticKrigingGP`"):
+        use(client, LatticeGMRF).get_next_trials(1)
 
 
 def test_every_pending_trial_of_an_arm_counts():

@@ -15,9 +15,10 @@ from botorch.optim import (
     optimize_acqf_mixed,
     optimize_acqf_mixed_alternating,
 )
-from conformance import BOUNDS, CRITERIA, MODELS, NODES, PROBES, draw, fitted
+from conformance import BOUNDS, CRITERIA, MODELS, NODES, PROBES, SITES, draw, fitted, takes
 from helpers import close, fit, tensor
 
+NAMES = [*MODELS, "SingleTaskGP"]
 SEARCH = {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 3}}
 AXES = [NODES[:, i].unique() for i in range(2)]
 # The first input plus the second is at most 15, which cuts off the top of the hill.
@@ -31,7 +32,6 @@ def has_log_twin(kind):
 # A plain criterion is the exponential of its twin, so one of each pair goes through the searches.
 SEARCHED = [kind for kind in CRITERIA if not has_log_twin(kind)]
 pytestmark = [
-    pytest.mark.parametrize("name", [*MODELS, "SingleTaskGP"]),
     # So few iterations are allowed that BoTorch often says that they did not converge.
     pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning"),
     pytest.mark.filterwarnings("ignore:Optimization failed"),
@@ -53,8 +53,15 @@ def criterion(kind, name):
         yield kind(model_of(name))
 
 
-def each(kinds):
-    return pytest.mark.parametrize("kind", kinds, ids=lambda kind: kind.__name__)
+def each(kinds, supported=True, quick=1):
+    """Every criterion on every model. `make test` runs one cell in `quick`, on the diagonals."""
+    cells = []
+    for i, kind in enumerate(kinds):
+        names = [name for name in NAMES if takes(kind, name) == supported]
+        for j, name in enumerate(names):
+            marks = [pytest.mark.slow] if (i - j) % min(quick, len(names)) else []
+            cells.append(pytest.param(kind, name, id=f"{kind.__name__}-{name}", marks=marks))
+    return pytest.mark.parametrize(("kind", "name"), cells)
 
 
 def check(criterion, X, value, rivals):
@@ -77,7 +84,7 @@ def test_discrete(criterion):
     close(value[0], criterion(allowed[:, None]).max().detach(), 1e-9, rtol=1e-9)
 
 
-@each(SEARCHED)
+@each(SEARCHED, quick=5)
 @pytest.mark.parametrize("sequential", [False, True], ids=["joint", "sequential"])
 def test_batch_with_a_fixed_feature(criterion, sequential):
     X, value = optimize_acqf(
@@ -87,7 +94,7 @@ def test_batch_with_a_fixed_feature(criterion, sequential):
     assert (X[:, 1] == 0).all()
 
 
-@each(SEARCHED)
+@each(SEARCHED, quick=5)
 def test_inequality_constraint(criterion):
     allowed = NODES[NODES.sum(-1) <= 15]
     options = {**SEARCH["options"], "n_burnin": 20, "n_thinning": 2}
@@ -98,14 +105,14 @@ def test_inequality_constraint(criterion):
     assert X.sum() <= 15 + 1e-6
 
 
-@each(SEARCHED)
+@each(SEARCHED, quick=5)
 def test_local_search(criterion):
     X, value = optimize_acqf_discrete_local_search(criterion, AXES, 2, 2, raw_samples=32)
     check(criterion, X, value, NODES)
     assert (X.round() == X).all()
 
 
-@each(SEARCHED)
+@each(SEARCHED, quick=5)
 def test_mixed(criterion):
     levels = [{1: -2.0}, {1: 1.0}]
     X, value = optimize_acqf_mixed(criterion, BOUNDS, 2, fixed_features_list=levels, **SEARCH)
@@ -113,7 +120,7 @@ def test_mixed(criterion):
     assert set(X[:, 1].tolist()) <= {-2, 1}
 
 
-@each(SEARCHED)
+@each(SEARCHED, quick=5)
 def test_mixed_alternating(criterion):
     options = {f"maxiter_{stage}": 1 for stage in ("init", "alternating", "continuous", "discrete")}
     X, value = optimize_acqf_mixed_alternating(
@@ -127,9 +134,17 @@ def test_mixed_alternating(criterion):
 def test_a_negative_weight_minimises_alone_and_in_a_model_list(kind, name):
     model, batches = model_of(name), PROBES.reshape(4, 2, 2)
     expected = kind(model, maximize=False)(batches).detach()
-    for outputs, weights in ((model, [-1.0]), (ModelListGP(model, model), [0.0, -1.0])):
-        transform = ScalarizedPosteriorTransform(tensor(weights))
-        close(kind(outputs, posterior_transform=transform)(batches), expected, 1e-4, 1e-4)
+    minus, second = (ScalarizedPosteriorTransform(tensor(w)) for w in ([-1], [0, -1]))
+    close(kind(model, posterior_transform=minus)(batches), expected)
+    both = ModelListGP(model, model)
+    if not takes(kind, "ModelListGP"):
+        with pytest.raises(UnsupportedError, match="PluginExpectedImprovement"):
+            kind(both, posterior_transform=second)
+        return
+    ours = kind(model, X_baseline=SITES, maximize=False)(batches).detach()
+    listed = kind(both, X_baseline=SITES, posterior_transform=second)(batches)
+    # Where a variance is 0, the logarithm of no improvement is any hugely negative number.
+    close(listed.clamp_min(-1e6), ours.clamp_min(-1e6), 1e-4, 1e-4)
 
 
 @each(SEARCHED)
@@ -137,3 +152,9 @@ def test_a_posterior_that_is_not_gaussian_is_refused(kind, name):
     model = MODELS.get(name, SingleTaskGP)(*draw(), outcome_transform=Log())
     with pytest.raises(UnsupportedError, match="Transform `train_Y` yourself"):
         kind(model)
+
+
+@each(CRITERIA, supported=False)
+def test_a_criterion_for_one_model_refuses_the_others(kind, name):
+    with pytest.raises(UnsupportedError, match="Use that model, or `PluginExpectedImprovement`"):
+        kind(model_of(name))

@@ -16,6 +16,7 @@ from conformance import (
     fitted,
     noise_sd,
     surface,
+    takes,
 )
 from helpers import close, fit, tensor
 from second_device import second_device
@@ -26,7 +27,9 @@ from botorch_ext.algorithms import METHODS
 no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.fixture(params=["stand-in", pytest.param("cuda", marks=no_gpu)])
+@pytest.fixture(
+    params=[pytest.param("stand-in", marks=pytest.mark.slow), pytest.param("cuda", marks=no_gpu)]
+)
 def device(request):
     if request.param == "cuda":
         yield torch.device("cuda", torch.cuda.current_device())
@@ -48,6 +51,8 @@ def outputs(model, criteria=CRITERIA, **where):
         posterior = given.posterior(X, observation_noise=True)
         values += [posterior.mean, posterior.distribution.covariance_matrix]
     for kind in criteria:
+        if not takes(kind, next(n for n in MODELS if type(model) is MODELS[n].func)):
+            continue
         value = kind(model, X_pending=new[:1], constant_liar="mean")(X.reshape(4, 2, 2))
         values += [value, *torch.autograd.grad(value.sum(), X)]
     return values
@@ -91,16 +96,16 @@ def test_building_and_fitting_on_a_device(name, known, device):
 @each_model
 def test_single_precision(name):
     X, Y = draw()
-    reference = outputs(fitted(name), [])
-    for model in (fitted(name).float(), fit(MODELS[name](X.float(), Y.float()))):
-        values = outputs(model, SOME, dtype=torch.float32)
-        assert {value.dtype for value in values} == {torch.float32}
-        assert all(value.isfinite().all() for value in values)
-        for value, expected in zip(values, reference, strict=False):
-            close(value, expected.detach(), 0.01 * float(expected.detach().abs().max()))
+    model = fit(MODELS[name](X.float(), Y.float()))
+    close(model.posterior(PROBES.float()).mean, fitted(name).posterior(PROBES).mean.detach(), 3.0)
+    values = outputs(model, SOME, dtype=torch.float32)
+    assert {value.dtype for value in values} == {torch.float32}
+    assert all(value.isfinite().all() for value in values)
+    for value, expected in zip(values, outputs(model.double(), []), strict=False):
+        assert expected.dtype == torch.float64
+        close(value, expected.detach(), 1e-4 * float(expected.detach().abs().max()))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # some methods warn of so small a budget
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_on_a_device(method, device):

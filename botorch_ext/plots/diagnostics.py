@@ -29,7 +29,7 @@ def progress(result: Result, *, label: str | None = None, ax: Axes | None = None
     ax.fill_between(spent, low, high, bounded, step="post", color=colour, alpha=0.2, linewidth=0)
     error = [[mean[-1] - low[-1]], [high[-1] - mean[-1]]] if bounded[-1] else None
     ax.errorbar(spent[-1], mean[-1], error, fmt="o", color=colour, capsize=3)
-    ax.set(xlabel="replications", ylabel="mean at the recommendation, with 95% interval")
+    ax.set(xlabel="replications", ylabel="best mean and 95% interval")
     if label is not None:
         ax.legend()
     return ax

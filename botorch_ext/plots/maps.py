@@ -105,7 +105,7 @@ def regions(
         ax.text(x, y, f"{label:.0f}", ha="center", va="center", bbox=box, zorder=5, **strip)
     _mark_sites(section, ax, section.sites.mean)
     if len(Z[0]):
-        ax.scatter(*Z, marker="+", color="C0", zorder=3, label="inducing points", **strip)
+        ax.scatter(*Z, marker="+", color="navy", zorder=3, label="inducing points", **strip)
     return _finish(section, ax)
 
 
@@ -164,7 +164,7 @@ def _mark_sites(section: Section, ax: Axes, height: Any) -> None:
         return
     fewest, most = size.min(), size.max()
     largest = 16 if fewest == most else 130
-    area = np.maximum(largest * size / most, 4) * min(1.0, max(0.2, 300 / len(size)))
+    area = np.maximum(largest * size / most, 9) * min(1.0, max(0.2, 300 / len(size)))
     counts = f"{most:,.0f}" if fewest == most else f"{fewest:,.0f} to {most:,.0f}"
     label = f"sites: {counts} replication{'s' if most > 1 else ''}"
     style: dict[str, Any] = {"color": "white", "edgecolors": "black", "linewidths": 0.5}

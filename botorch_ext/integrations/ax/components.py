@@ -102,7 +102,20 @@ def _model_inputs(
     )
     if model_config.outcome_transform_classes is None:
         del inputs["outcome_transform"]  # Ax passes None, and counts on having standardised
+    if issubclass(kind, models.LatticeGMRF):
+        inputs.update(space=_lattice_bounds(digest), input_transform=None)
     return inputs
+
+
+def _lattice_bounds(digest: SearchSpaceDigest) -> list[tuple[float, float]]:
+    for i, name in enumerate(digest.feature_names):
+        values = digest.discrete_choices.get(i)
+        if i not in digest.ordinal_features or any(value != round(value) for value in values):
+            raise UnsupportedError(
+                f"`LatticeGMRF` needs ordered integer parameters on a linear scale, and {name!r} "
+                "is not one. Use `StochasticKrigingGP`."
+            )
+    return digest.bounds
 
 
 def _register_criterion(kind: type[KrigingCriterion]) -> None:
