@@ -13,6 +13,15 @@ __all__: list[str] = []
 # Each method's module and class, imported when it is first used.
 METHODS = {
     "auto": ("auto", "Auto"),
+    "ego": ("ego", "Ego"),
+    "noisy-ego": ("noisy_ego", "NoisyEgo"),
+    "tsso": ("two_stage", "Tsso"),
+    "sego": ("two_stage", "Sego"),
+    "cglo": ("cglo", "Cglo"),
+    "pglo": ("pglo", "Pglo"),
+    "multistart-pattern": ("multistart_pattern", "MultistartPattern"),
+    "gmia": ("gmia", "Gmia"),
+    "kn": ("kn", "KimNelson"),
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.
