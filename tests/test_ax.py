@@ -28,7 +28,7 @@ from conformance import (
     surface,
     takes,
 )
-from helpers import close, fit, tensor
+from helpers import DATA, close, fit, tensor
 
 from botorch_ext import acquisition
 from botorch_ext.allocation import ocba
@@ -315,6 +315,15 @@ def test_saving_and_loading_in_a_new_process(tmp_path):
     for (x, at_top), (own_x, own) in zip(json.loads(done.stdout), expected, strict=True):
         assert x == own_x
         assert at_top[0]["y"] == pytest.approx(own[0]["y"], rel=1e-6)
+
+
+def test_an_experiment_that_the_first_release_stored_goes_on():
+    client = Client.load_from_json_file(str(DATA / "ax-v1.json"))
+    assert len(client.summarize()) == 5
+    assert surface(suggest(client)) > 400
+    criterion = criterion_in(client)
+    assert (type(criterion), criterion.beta) == (acquisition.LogExpectedQuantileImprovement, 0.7)
+    assert (type(criterion.model), criterion.model.trend) == (StochasticKrigingGP, "linear")
 
 
 @pytest.mark.parametrize(

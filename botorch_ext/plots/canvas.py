@@ -28,7 +28,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def read_model(source: Any, kind: type = SimulationGP) -> Any:
+def read_model(source: Any, kind: type[SimulationGP] = SimulationGP) -> Any:
     """`source` if it is a model of this `kind`, or else its `model`."""
     model = getattr(source, "model", source)
     if not isinstance(model, kind):
@@ -59,10 +59,10 @@ class Section:
         space: Any,
         inputs: Sequence[int] | None,
         at: Any,
-        kind: type = SimulationGP,
+        kind: type[SimulationGP] = SimulationGP,
     ) -> None:
         self.model = model = read_model(source, kind)
-        sites = Rows(*map(array, pool(model._rows)[0]))  # type: ignore[arg-type]
+        sites: Any = Rows._make(map(array, pool(model._rows)[0]))
         best, d = getattr(source, "x", None), sites.X.shape[-1]
         self.space = _own_space(model, sites.X, best) if space is None else as_space(space)
         if self.space.dim != d:
@@ -73,7 +73,7 @@ class Section:
             raise ValueError("`at` holds the inputs that are not drawn, and all are. Leave it out.")
         centre = self.space._snap((self.space.lower + self.space.upper) / 2)
         self._at = read_point(next(x for x in (at, best, centre) if x is not None), d)
-        self.sites = Rows(*(column[self.holds(sites.X)] for column in sites))
+        self.sites: Any = Rows._make(column[self.holds(sites.X)] for column in sites)
         self.best = best if best is not None and self.holds(best) else None
 
     @property

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from botorch_ext.acquisition import CompleteExpectedImprovement
+from botorch_ext.models import AdditiveGlobalLocalGP
 from botorch_ext.plots.canvas import Z95, Section, array
 
 _DECADES = 4  # of CEI that get colours of their own
@@ -42,7 +43,7 @@ def surface(
     _draw(section, ax, mean, "posterior mean")
     if section.is_line:
         half = Z95 * section.evaluate(lambda X: posterior(X).variance) ** 0.5
-        band = (*section.ticks, mean - half, mean + half)
+        band = (section.ticks[0], mean - half, mean + half)
         ax.fill_between(*band, color="C0", alpha=0.2, linewidth=0, label="95% interval")
     _mark_sites(section, ax, section.sites.mean)
     return _finish(section, ax)
@@ -64,7 +65,7 @@ def noise(
     sd = section.evaluate(section.model.noise_variance) ** 0.5
     ax = section.frame(ax)
     _draw(section, ax, sd, "noise standard deviation", cmap="cividis")
-    _, _, size, spread, known = map(np.asarray, section.sites)
+    _, _, size, spread, known = section.sites
     sampled = spread / np.where(size > 1, size - 1, np.nan)
     _mark_sites(section, ax, np.where(np.isnan(known), sampled, known * size) ** 0.5)
     if section.is_line:
@@ -81,31 +82,31 @@ def regions(
     ax: Axes | None = None,
 ) -> Axes:
     """An `AdditiveGlobalLocalGP`'s regions and inducing points. See `surface` for the arguments."""
-    from botorch_ext.models import AdditiveGlobalLocalGP
-
     section = Section(model, space, inputs, at, AdditiveGlobalLocalGP)
     region = section.evaluate(section.model.region)
     ax, colours = section.frame(ax), colormaps["Set3"]
     Z = array(section.model.inducing_points)
-    Z = Z[section.holds(Z)][:, section.inputs].T
-    grid = np.meshgrid(*section.ticks)
+    Z = Z[section.holds(Z)][:, section.inputs]
+    ticks, cells = section.ticks, region
+    grid = np.stack(np.meshgrid(*ticks), -1)
+    strip: dict[str, Any] = {}
     if section.is_line:
-        # A strip of the axes' full height, behind the sites' means.
+        # Strips of the axes' full height, with the labels at the top and `Z` at the bottom.
         strip = {"transform": ax.get_xaxis_transform()}
-        ticks, cells = (*section.ticks, [0.25, 0.75]), np.stack([region, region])
-        grid, Z = [*grid, np.full_like(region, 0.95)], [*Z, np.full(Z.shape[1], 0.03)]
+        ticks, cells = [*ticks, np.array([0.25, 0.75])], np.stack([region, region])
+        grid, Z = np.insert(grid, 1, 0.95, -1), np.insert(Z, 1, 0.03, -1)
         ax.set_ylabel("sample mean")
-    else:
-        strip, ticks, cells = {}, tuple(section.ticks), region
-    shades = {"cmap": colours, "vmin": -0.5, "vmax": colours.N - 0.5, "rasterized": True}
-    ax.pcolormesh(*ticks, cells % colours.N, shading="nearest", **shades, **strip)
+    shades: dict[str, Any] = {"cmap": colours, "vmin": -0.5, "vmax": colours.N - 0.5, **strip}
+    ax.pcolormesh(*ticks, cells % colours.N, shading="nearest", rasterized=True, **shades)
     for label in np.unique(region[~np.isnan(region)]):
-        x, y = (float(axis[region == label].mean()) for axis in grid)
+        x, y = grid[region == label].mean(0)
         box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8}
         ax.text(x, y, f"{label:.0f}", ha="center", va="center", bbox=box, zorder=5, **strip)
     _mark_sites(section, ax, section.sites.mean)
-    if len(Z[0]):
-        ax.scatter(*Z, marker="+", color="navy", zorder=3, label="inducing points", **strip)
+    if len(Z):
+        ax.scatter(
+            Z[:, 0], Z[:, 1], marker="+", color="navy", zorder=3, label="inducing points", **strip
+        )
     return _finish(section, ax)
 
 
@@ -158,7 +159,7 @@ def _draw(
 
 def _mark_sites(section: Section, ax: Axes, height: Any) -> None:
     """The sites, by their replications. Along one input they stand at `height`."""
-    X, size = np.asarray(section.sites.X)[:, section.inputs], np.asarray(section.sites.size)
+    X, size = section.sites.X[:, section.inputs], section.sites.size
     y = height if section.is_line else X[:, 1]
     if not np.isfinite(y).any():
         return
@@ -178,6 +179,6 @@ def _finish(section: Section, ax: Axes) -> Axes:
         ax.scatter(*section.best[section.inputs], label="recommended", **_STAR)
     if ax.get_legend_handles_labels()[0]:
         # Below the axes, since on a map there is no free corner.
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "borderaxespad": 0}
-        ax.legend(ncols=2, frameon=False, fontsize="small", **below)
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        ax.legend(ncols=2, frameon=False, fontsize="small", borderaxespad=0, **below)
     return ax

@@ -62,7 +62,7 @@ class ReplicatingAcquisition(Acquisition):
         super().__init__(
             surrogate, search_space_digest, torch_opt_config, botorch_acqf_class, **settings
         )
-        if ours and self.X_pending is not None:
+        if ours and self.X_pending is not None and torch_opt_config.pending_observations:
             # Ax lists a pending arm once, however many trials are running it.
             outcome = int(torch_opt_config.objective_weights.abs().sum(0).argmax())
             trials = torch_opt_config.pending_observations[outcome]
@@ -109,7 +109,7 @@ def _model_inputs(
 
 def _lattice_bounds(digest: SearchSpaceDigest) -> list[tuple[float, float]]:
     for i, name in enumerate(digest.feature_names):
-        values = digest.discrete_choices.get(i)
+        values = digest.discrete_choices.get(i, ())
         if i not in digest.ordinal_features or any(value != round(value) for value in values):
             raise UnsupportedError(
                 f"`LatticeGMRF` needs ordered integer parameters on a linear scale, and {name!r} "
