@@ -320,8 +320,9 @@ def test_saving_and_loading_in_a_new_process(tmp_path):
 def test_an_experiment_that_the_first_release_stored_goes_on():
     client = Client.load_from_json_file(str(DATA / "ax-v1.json"))
     assert len(client.summarize()) == 5
-    assert surface(suggest(client)) > 400
-    criterion = criterion_in(client)
+    x, criterion = suggest(client), criterion_in(client)
+    close(criterion.X_pending, [[14, 4]])
+    close(x[0], NODES[criterion(NODES[:, None]).argmax()])
     assert (type(criterion), criterion.beta) == (acquisition.LogExpectedQuantileImprovement, 0.7)
     assert (type(criterion.model), criterion.model.trend) == (StochasticKrigingGP, "linear")
 
