@@ -98,7 +98,7 @@ class _FromPython(TorchFunctionMode):
             whole, index, *value = args
             if isinstance(whole, _Remote):
                 parts = index if isinstance(index, tuple) else (index,)
-                index = tuple(p if _is_basic(p) else torch.as_tensor(p) for p in parts)
+                index = tuple(map(_as_index, parts))
                 own = {"dtype": whole.dtype}
                 value = tree_map(
                     lambda v: v if torch.is_tensor(v) else torch.tensor(v, **own).to(DEVICE), value
@@ -107,8 +107,11 @@ class _FromPython(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _is_basic(index):
-    return index is None or isinstance(index, int | slice | type(...) | torch.Tensor)
+def _as_index(index):
+    if index is None or isinstance(index, int | slice | type(...) | torch.Tensor):
+        return index
+    tensor = torch.as_tensor(index)
+    return tensor if tensor.numel() else tensor.long()
 
 
 @contextlib.contextmanager
