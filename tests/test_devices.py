@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import torch
 from conformance import (
+    BOUNDS,
     CRITERIA,
     MODELS,
     NEW,
     PROBES,
+    SITES,
     draw,
     each_model,
     fitted,
@@ -22,7 +24,9 @@ from helpers import close, fit, tensor
 from second_device import second_device
 
 from botorch_ext import Space, maximize
+from botorch_ext.acquisition import LogCompleteExpectedImprovement
 from botorch_ext.algorithms import METHODS
+from botorch_ext.models import LatticeGMRF
 
 no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -91,6 +95,20 @@ def test_building_and_fitting_on_a_device(name, known, device):
     assert {t.device for t in model.state_dict().values()} == {device}
     expected = fitted(name, known).posterior(PROBES).mean.detach()
     close(model.posterior(PROBES.to(device)).mean.cpu(), expected, 0.1)
+
+
+def test_a_lattice_that_is_not_a_full_box(device):
+    """Its sparse factor stays on the CPU, and all that it returns must come back."""
+    space = Space(BOUNDS, integer=True, feasible=lambda x: x.sum() >= 8)
+    X, Y = draw(SITES[SITES.sum(-1) >= 8])
+    criteria = [LogCompleteExpectedImprovement]
+    expected = outputs(fit(LatticeGMRF(X, Y, space=space)), criteria)
+    values = outputs(
+        fit(LatticeGMRF(X.to(device), Y.to(device), space=space)), criteria, device=device
+    )
+    for value, reference in zip(values, expected, strict=True):
+        assert value.device == device
+        close(value.cpu(), reference.detach(), 1e-3, 1e-3)
 
 
 @each_model
