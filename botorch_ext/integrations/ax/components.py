@@ -62,7 +62,7 @@ class ReplicatingAcquisition(Acquisition):
         super().__init__(
             surrogate, search_space_digest, torch_opt_config, botorch_acqf_class, **settings
         )
-        if ours and self.X_pending is not None:
+        if ours and self.X_pending is not None and torch_opt_config.pending_observations:
             # Ax lists a pending arm once, however many trials are running it.
             outcome = int(torch_opt_config.objective_weights.abs().sum(0).argmax())
             trials = torch_opt_config.pending_observations[outcome]
@@ -102,7 +102,20 @@ def _model_inputs(
     )
     if model_config.outcome_transform_classes is None:
         del inputs["outcome_transform"]  # Ax passes None, and counts on having standardised
+    if issubclass(kind, models.LatticeGMRF):
+        inputs.update(space=_lattice_bounds(digest), input_transform=None)
     return inputs
+
+
+def _lattice_bounds(digest: SearchSpaceDigest) -> list[tuple[float, float]]:
+    for i, name in enumerate(digest.feature_names):
+        values = digest.discrete_choices.get(i, ())
+        if i not in digest.ordinal_features or any(value != round(value) for value in values):
+            raise UnsupportedError(
+                f"`LatticeGMRF` needs ordered integer parameters on a linear scale, and {name!r} "
+                "is not one. Use `StochasticKrigingGP`."
+            )
+    return digest.bounds
 
 
 def _register_criterion(kind: type[KrigingCriterion]) -> None:
