@@ -112,8 +112,9 @@ class Driver:
                 if self._batch.tasks:
                     self._write(self._batch.to_record())
             runner.run(self._batch.missing(), self._record, self._deadline)
+            has_news = bool(self._batch.tasks)  # there is none when the method has just stopped
             self._tell()
-            stopped = not self._run.pending and self._callback_stops()
+            stopped = has_news and not self._run.pending and self._callback_stops()
             if stopped and not optimizer.done:
                 return "callback"
             if time.monotonic() > self._deadline and not optimizer.done:

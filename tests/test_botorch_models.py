@@ -281,10 +281,7 @@ def test_conditioning_equals_a_model_of_all_the_data(name, known):
         close(batched[0], exact, 1e-5)
 
 
-def test_partly_known_variances(name, request):
-    if name == "additive":
-        reason = "its solver takes a site with both kinds of row for two distinct points"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_partly_known_variances(name):
     (X, Y), model = draw(), fitted(name)
     Yvar = model.noise_variance(X)
     Yvar[::2] = torch.nan

@@ -122,7 +122,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
             constant_liar = read_number("constant_liar", constant_liar)
         self.constant_liar = constant_liar
         if X_baseline is not None:
-            _check_points("X_baseline", X_baseline, fewest=1)
+            check_points("X_baseline", X_baseline, fewest=1)
         self.register_buffer("X_baseline", X_baseline)
         self._belief = self._form_belief()
         self.set_X_pending(X_pending)
@@ -130,7 +130,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the `p x d` points that are being simulated."""
         if X_pending is not None:
-            _check_points("X_pending", X_pending, fewest=0, d=self._belief.X.shape[-1])
+            check_points("X_pending", X_pending, fewest=0, d=self._belief.X.shape[-1])
         AcquisitionFunction.set_X_pending(self, X_pending)
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
@@ -267,7 +267,7 @@ def read_number(name: str, value: Any, **limits: Any) -> float:
     return check_number(name, value.item() if single else value, **limits)
 
 
-def _check_points(name: str, X: Tensor, fewest: int, d: int | None = None) -> None:
+def check_points(name: str, X: Tensor, fewest: int, d: int | None = None) -> None:
     if not isinstance(X, Tensor) or X.ndim != 2 or len(X) < fewest or d not in (None, X.shape[-1]):
         got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
         raise ValueError(f"`{name}` must be an `n x {d or 'd'}` tensor of points, not {got}.")

@@ -108,11 +108,11 @@ def form_belief(
     linear = transform is None or type(transform) is ScalarizedPosteriorTransform
     with torch.no_grad():
         if isinstance(model, SimulationGP) and model._affine_map() is not None and linear:
-            return _SolverBelief(model, X, transform, sign)
+            return SolverBelief(model, X, transform, sign)
         return _PosteriorBelief(model, X, transform, sign)
 
 
-class _SolverBelief(Belief):
+class SolverBelief(Belief):
     """Asks our models' solvers directly, and reuses their work on the baseline."""
 
     model: SimulationGP

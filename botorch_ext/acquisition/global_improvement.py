@@ -14,10 +14,10 @@ from botorch_ext.acquisition.base import (
     Common,
     ImprovementCriterion,
     View,
-    _check_points,
+    check_points,
     read_number,
 )
-from botorch_ext.acquisition.belief import _SolverBelief
+from botorch_ext.acquisition.belief import SolverBelief
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.regions import distances
@@ -71,7 +71,7 @@ class GlobalExpectedImprovement(ImprovementCriterion):
         common["X_baseline"] = model.inducing_points if baseline is None else baseline
         super().__init__(model, **common)
         if candidates is not None:
-            _check_points("candidates", candidates, fewest=1, d=self._belief.X.shape[-1])
+            check_points("candidates", candidates, fewest=1, d=self._belief.X.shape[-1])
         self.register_buffer("candidates", candidates)
         self.X_baseline = baseline
         self.steepness = None if steepness is None else read_number("steepness", steepness, low=0.0)
@@ -128,7 +128,7 @@ def _with_artificial_sites(log_ei: Tensor, sites: Tensor, believed: Tensor, v: f
     return torch.where(taken & needed.isfinite(), torch.maximum(counts, needed), counts)
 
 
-class _GlobalBelief(_SolverBelief):
+class _GlobalBelief(SolverBelief):
     """The global process, on a baseline of the `c` candidates and then the points `X`.
 
     Attributes:

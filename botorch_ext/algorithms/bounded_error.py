@@ -132,7 +132,7 @@ class BoundedError(Algorithm):
 
     def recommend(self, final: bool) -> Recommendation:
         """The point where the model is furthest from the target."""
-        verdict = self._judge(self.surrogate.current(final))
+        verdict = self._judge(self.surrogate.model(final))
         return verdict.worst._replace(details={"verdict": verdict})
 
     def _judge(self, model: SimulationGP) -> Verdict:

@@ -27,17 +27,17 @@ class Choice(NamedTuple):
 
     @classmethod
     def make(cls, surrogate: Surrogate, x: np.ndarray) -> "Choice":
-        mean, variance = surrogate.predict(x[None], final=False)
-        return cls(x, float(mean[0]), float(variance[0]), len(surrogate.run.observations.values(x)))
+        (mean,), (sd,) = surrogate.moments(surrogate.model(final=False), x[None])
+        return cls(x, float(mean), float(sd) ** 2, len(surrogate.run.observations.values(x)))
 
     def stands(self, surrogate: Surrogate, final: bool) -> bool:
         """Whether the point has given outputs since, and no other site looks clearly better."""
-        run = surrogate.run
-        x, mean, variance = surrogate.best_site(final)
+        run, model = surrogate.run, surrogate.model(final)
+        x, mean, sd = surrogate.best_site(model)
         if not len(self.fresh(run.observations)) or not run.viable(np.stack([self.x, x]))[0]:
             return False
-        lead = run.sign * (surrogate.predict(self.x[None], final)[0][0] - mean)
-        return bool(lead <= np.sqrt(_DISCOUNT * variance))
+        lead = run.sign * (surrogate.moments(model, self.x[None])[0][0] - mean)
+        return bool(lead <= np.sqrt(_DISCOUNT) * sd)
 
     def fresh(self, data: Observations) -> np.ndarray:
         """The outputs since the choice."""
@@ -52,9 +52,8 @@ def discounted_recommendation(
     if choice is not None and choice.stands(surrogate, final):
         expected = float(model.noise_variance(surrogate.tensor(choice.x[None])))
         return Recommendation(choice.x, *_combine(choice, expected, data), model)
-    x, mean, variance = surrogate.best_site(final)
-    bounds = interval(mean, _DISCOUNT * variance, data.count.sum() - 1)
-    return Recommendation(x, mean, bounds, model)
+    x, mean, sd = surrogate.best_site(model)
+    return surrogate.describe(model, x, mean, np.sqrt(_DISCOUNT) * sd)
 
 
 def _combine(

@@ -94,7 +94,7 @@ class Ego(Algorithm):
         if self._is_noisy() or data.count.max() < 2:
             return self.smoothing.recommend(final)
         value = float(data.mean[self._best()])
-        model = self.exact.current(final)
+        model = self.exact.model(final)
         return Recommendation(data.X[self._best()], value, (value, value), model)
 
     def _propose(self, model: SimulationGP, replications: int) -> tuple[np.ndarray, bool]:

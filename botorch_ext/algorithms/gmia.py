@@ -124,7 +124,8 @@ class Gmia(Algorithm):
     def recommend(self, final: bool) -> Recommendation:
         if not final:
             # As of the last iteration: taking in the newest batch would cost as much as another.
-            return self._latest or best_sample_mean(self.run)
+            unknown = {"largest_cei": math.inf}
+            return self._latest or best_sample_mean(self.run)._replace(details=unknown)
         if self._tracker is None:
             model = self.surrogate._refit()
             tracker = _Tracker(self.run, self.lattice, model)

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_ext.algorithms.base import Recommendation, Run, interval
+from botorch_ext.algorithms.base import Run
 from botorch_ext.algorithms.surrogate import Surrogate
 from botorch_ext.checks import check_choice
 from botorch_ext.models.base import SimulationGP
@@ -55,7 +54,7 @@ def intrinsic(order: Any, run: Run, design_size: int) -> Constructor:
 
 
 class KrigingSurrogate(Surrogate):
-    """A surrogate whose noise may be known, and whose best site may be judged in other ways.
+    """A surrogate whose noise may be known, and which can be refitted on demand.
 
     Args:
         run: The run to follow.
@@ -79,36 +78,6 @@ class KrigingSurrogate(Surrogate):
         """`advance`, with a fit whether or not one is due."""
         self._last_fit = self._state(refit=True)
         return self._last_fit.model
-
-    def current(self, final: bool) -> SimulationGP:
-        """The model to report, from a fresh fit if `final`. This leaves the schedule alone."""
-        return self._state(refit=final).model
-
-    def recommend(
-        self, final: bool, caution: float = 0.0, by_sample: bool = False
-    ) -> Recommendation:
-        """The site with the best `mean + caution * sd`, or the best sample mean if `by_sample`."""
-        run, data, model = self.run, self.run.observations, self.current(final)
-        rows = np.flatnonzero(data.count > 0)
-        rows = rows[run.viable(data.X[rows])]
-        mean, sd = self.moments(model, data.X[rows])
-        loss = run.sign * data.mean[rows] if by_sample else run.sign * mean + caution * sd
-        best = int(loss.argmin())
-        return self.describe(model, data.X[rows[best]], mean[best], sd[best])
-
-    def moments(self, model: SimulationGP, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior means and standard deviations at the rows of `X`."""
-        with torch.no_grad():
-            posterior = model.posterior(self.tensor(X).unsqueeze(-2))
-            mean, sd = posterior.mean.flatten(), posterior.variance.flatten().sqrt()
-        return mean.cpu().numpy(), sd.cpu().numpy()
-
-    def describe(
-        self, model: SimulationGP, x: np.ndarray, mean: float, sd: float
-    ) -> Recommendation:
-        """A point with its posterior moments, as an answer."""
-        dof = self.run.observations.count.sum() - 1
-        return Recommendation(x, float(mean), interval(float(mean), sd**2, dof), model)
 
     def _build(self, X: Tensor, *statistics: Tensor, **options: Any) -> SimulationGP:
         if self._noise_variance is None:

@@ -59,26 +59,41 @@ class Surrogate:
         """The model of all observations so far, from a fresh fit if `final`."""
         return self._state(refit=final).model
 
-    def predict(self, X: np.ndarray, final: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean and variance at each row of `X`."""
+    def moments(self, model: SimulationGP, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior means and standard deviations at the rows of `X`."""
         with torch.no_grad():
-            posterior = self.model(final).posterior(self.tensor(X).unsqueeze(-2))
-            return posterior.mean.cpu().numpy().ravel(), posterior.variance.cpu().numpy().ravel()
+            posterior = model.posterior(self.tensor(X).unsqueeze(-2))
+            mean, sd = posterior.mean.flatten(), posterior.variance.flatten().sqrt()
+        return mean.cpu().numpy(), sd.cpu().numpy()
 
-    def best_site(self, final: bool) -> tuple[np.ndarray, float, float]:
-        """The simulated site with the best posterior mean, that mean, and its variance."""
-        data = self.run.observations
-        X = data.X[data.count > 0]
-        X = X[self.run.viable(X)]
-        mean, variance = self.predict(X, final)
-        best = (self.run.sign * mean).argmin()
-        return X[best], float(mean[best]), float(variance[best])
+    def best_site(
+        self, model: SimulationGP, caution: float = 0.0, by_sample: bool = False
+    ) -> tuple[np.ndarray, float, float]:
+        """The best simulated site, with its posterior mean and standard deviation.
 
-    def recommend(self, final: bool) -> Recommendation:
-        """`best_site`, with the posterior's interval."""
-        x, mean, variance = self.best_site(final)
+        Sites are ranked by `mean + caution * sd`, or by their sample means if `by_sample`.
+        """
+        run, data = self.run, self.run.observations
+        rows = np.flatnonzero(data.count > 0)
+        rows = rows[run.viable(data.X[rows])]
+        mean, sd = self.moments(model, data.X[rows])
+        loss = run.sign * data.mean[rows] if by_sample else run.sign * mean + caution * sd
+        best = int(loss.argmin())
+        return data.X[rows[best]], float(mean[best]), float(sd[best])
+
+    def describe(
+        self, model: SimulationGP, x: np.ndarray, mean: float, sd: float
+    ) -> Recommendation:
+        """A point with its posterior moments, as an answer."""
         dof = self.run.observations.count.sum() - 1
-        return Recommendation(x, mean, interval(mean, variance, dof), self.model(final))
+        return Recommendation(x, float(mean), interval(float(mean), sd**2, dof), model)
+
+    def recommend(
+        self, final: bool, caution: float = 0.0, by_sample: bool = False
+    ) -> Recommendation:
+        """`best_site`, with the posterior's interval."""
+        model = self.model(final)
+        return self.describe(model, *self.best_site(model, caution, by_sample))
 
     def _state(self, refit: bool) -> _State:
         data, last = self.run.observations, self._last_fit

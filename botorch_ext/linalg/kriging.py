@@ -13,7 +13,7 @@ from botorch_ext.linalg.process import Prediction
 
 # Added while fitting, relative to the prior variance, so that the likelihood of noise-free data
 # does not jump where the factorisation starts to need jitter.
-_FITTING_NUGGET = 1e-10
+FITTING_NUGGET = 1e-10
 
 
 class KrigingSystem:
@@ -79,7 +79,7 @@ def negative_log_likelihood(
     F: Tensor,
     y: Tensor,
     restricted: bool = True,
-    nugget: float = _FITTING_NUGGET,
+    nugget: float = FITTING_NUGGET,
 ) -> Tensor:
     """The loss to fit by, differentiable in `K`, `noise` and `F` at the cost of one inverse."""
     return _NegativeLogLikelihood.apply(K, noise, F, y, restricted, nugget)

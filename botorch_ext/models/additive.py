@@ -17,7 +17,7 @@ from botorch_ext.linalg import additive, kriging
 from botorch_ext.linalg.additive import AdditiveProcess, GlobalPrior, LocalPriors
 from botorch_ext.linalg.blocks import solve_diagonal
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale
+from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale, pool
 from botorch_ext.models.fitting import Start, minimize_loss, with_priors
 from botorch_ext.models.inducing import BANDS, choose_inducing_points
 from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
@@ -173,7 +173,9 @@ class AdditiveGlobalLocalGP(SimulationGP):
         earlier, self._earlier = self._earlier, None
         regions, noise = copy.deepcopy(self._regions), sample.noise(self.likelihood.noise)
         priors = self._global_prior(), self._local_priors()
-        return AdditiveProcess(*priors, regions, sample.X, sample.y, noise, earlier)
+        # A site with both known and learnt variances has two rows, which share its white noise.
+        sites = pool(Rows.single(sample.X, sample.y, noise))[0]
+        return AdditiveProcess(*priors, regions, sites.X, sites.mean, sites.known, earlier)
 
     def _loss(self, sample: Sample) -> Tensor:
         return self._likelihood(*self._sorted(sample)) + _departure_loss(self._layout.departures)

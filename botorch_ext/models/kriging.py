@@ -1,15 +1,13 @@
 """What stochastic and intrinsic Kriging share: a kernel, a polynomial trend, a dense solver."""
 
 from abc import abstractmethod
-from typing import NamedTuple
 
-import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import _FITTING_NUGGET, KrigingProcess, negative_log_likelihood
+from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingProcess, negative_log_likelihood
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import input_scale, pool
+from botorch_ext.models.data import input_scale
 from botorch_ext.models.fitting import Start
 from botorch_ext.models.kernels import KernelCovariance, lengthscale_starts
 from botorch_ext.models.sample import Sample
@@ -19,30 +17,12 @@ from botorch_ext.models.trend import PolynomialBasis
 MAX_SITES = 8_000
 
 
-class LeaveOneOut(NamedTuple):
-    """Predictions of held-out data, in the user's units. Each field but `X` is `n x 1`.
-
-    Attributes:
-        X: The `n x d` held-out inputs.
-        observed: The held-out output, or mean of outputs.
-        mean: The prediction of the mean response there.
-        variance: That prediction's variance.
-        noise: The variance of `observed`. The residual's variance is `variance + noise`.
-    """
-
-    X: Tensor
-    observed: Tensor
-    mean: Tensor
-    variance: Tensor
-    noise: Tensor
-
-
 class DenseKrigingGP(SimulationGP):
     """A subclass sets `covar_module` and `_restricted`, and supplies the trend's monomials."""
 
     covar_module: Kernel
     _restricted: bool = True
-    _nugget = _FITTING_NUGGET
+    _nugget = FITTING_NUGGET
 
     @abstractmethod
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
@@ -52,32 +32,10 @@ class DenseKrigingGP(SimulationGP):
     def _trend_advice(self) -> str:
         """The argument to change when the sites cannot determine the trend."""
 
-    def leave_one_out(self, whole_sites: bool = False) -> LeaveOneOut:
-        """Predict each training row from all the others, in closed form.
-
-        The trend is estimated anew each time; the kernel and the noise are not.
-
-        Args:
-            whole_sites: Hold out all rows at a site together, and return one result a site. By
-                default the other replications at a row's site stay in.
-        """
-        self._refuse_fantasies("be cross-validated")
-        shift, scale = self._require_affine_map("leave_one_out")
+    def _without_each_site(self, sample: Sample, noise: Tensor) -> tuple[Tensor, Tensor]:
         process = self._solved()
         assert isinstance(process, KrigingProcess)
-        mean, variance = process.system.leave_one_out()
-        mean, variance, noise = shift + scale * mean, scale**2 * variance, process.system.noise
-        held, site = pool(self._rows)
-        noise = scale**2 * noise
-        if not whole_sites:
-            rows = self._rows.map(Tensor.double)
-            noise = torch.where(
-                rows.known.isnan(), (noise * held.size)[site] / rows.size, rows.known
-            )
-            mean, variance = _add_other_rows(mean[site], variance[site], rows.mean, noise, site)
-            held = rows
-        columns = (column.unsqueeze(-1) for column in (held.mean, mean, variance, noise))
-        return LeaveOneOut(*(tensor.to(self._rows.X) for tensor in (held.X, *columns)))
+        return process.system.leave_one_out()
 
     def _check_sites(self, X: Tensor) -> None:
         if len(X) > MAX_SITES:
@@ -115,23 +73,3 @@ class DenseKrigingGP(SimulationGP):
 
     def _starts(self, sample: Sample) -> list[Start]:
         return [*lengthscale_starts(self.covar_module, input_scale(sample.X))]
-
-
-def _add_other_rows(
-    mean: Tensor, variance: Tensor, y: Tensor, noise: Tensor, site: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Update each row's prediction, made without its site, by the site's other rows."""
-
-    def others(values: Tensor) -> Tensor:
-        return torch.zeros_like(values).index_add_(0, site, values)[site] - values
-
-    exact = (noise == 0).double()
-    precision = torch.where(noise > 0, 1 / noise, 0.0)
-    # The share of the other rows in the update, written so that a variance of 0 or ∞ is harmless.
-    share = torch.where(others(precision) > 0, 1 / (1 + 1 / (variance * others(precision))), 0.0)
-    pull = others(precision * (y - mean)) / others(precision)
-    mean = mean + torch.where(share > 0, share * pull, 0.0)
-    variance = 1 / (1 / variance + others(precision))
-    pinned = others(exact) > 0
-    mean = torch.where(pinned, others(exact * y) / others(exact), mean)
-    return mean, torch.where(pinned, 0.0, variance)

@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import _FITTING_NUGGET, KrigingSystem
+from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingSystem
 from botorch_ext.linalg.matern import matern52_and_slope
 from botorch_ext.models.fitting import LogScale, RawPrior, Start, flatten, search
 from botorch_ext.models.kernels import ScaledMatern
@@ -58,7 +58,7 @@ def fit_matern(
         variance, level = values[-2:].tolist()
         Z = X / X.new_tensor(values[:-2])
         correlation, slope = matern52_and_slope(Z, Z)
-        noise = torch.add(sample.known + _FITTING_NUGGET * variance, sample.unit, alpha=level)
+        noise = torch.add(sample.known + FITTING_NUGGET * variance, sample.unit, alpha=level)
         system = KrigingSystem(variance * correlation, noise, F, sample.y)
         z = (raw - centre) / spread
         loss = system.negative_log_likelihood(restricted).item()
@@ -69,7 +69,7 @@ def fit_matern(
         # The loss changes by tr(W dΣ) / 2.
         alpha = system.weights()
         W = system.precision(restricted).addr_(alpha, alpha, alpha=-1)
-        by_variance = W.flatten() @ correlation.flatten() + _FITTING_NUGGET * W.trace()
+        by_variance = W.flatten() @ correlation.flatten() + FITTING_NUGGET * W.trace()
         by_level = W.diagonal() @ sample.unit
         # dK / d log ℓ_j = (5/3) variance slope (z_j - z'_j)², summed without forming differences.
         slope *= W

@@ -41,7 +41,7 @@ def hartmann3(noise: float = 1.0) -> Problem:
 
 def ackley5(noise: float = 1.0) -> Problem:
     """Ackley's function of five variables. The minimum is 0."""
-    return _problem("ackley5", _ackley, noise, [(-2.0, 2.0)] * 5, [0.0] * 5)
+    return _problem("ackley5", ackley, noise, [(-2.0, 2.0)] * 5, [0.0] * 5)
 
 
 def hartmann_sum(x: np.ndarray, rates: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -74,6 +74,6 @@ def _hartmann3(x: np.ndarray) -> np.ndarray:
     return -hartmann_sum(x, _HARTMANN3_RATES, _HARTMANN3_CENTRES)
 
 
-def _ackley(x: np.ndarray) -> np.ndarray:
+def ackley(x: np.ndarray) -> np.ndarray:
     bowl, ripple = np.sqrt((x**2).mean(-1)), np.cos(2 * np.pi * x).mean(-1)
     return 20 - 20 * np.exp(-0.2 * bowl) + np.e - np.exp(ripple)

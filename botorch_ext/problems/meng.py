@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from botorch_ext.problems.mehdad import _ackley
+from botorch_ext.problems.mehdad import ackley
 from botorch_ext.problems.problem import Problem, Surface, formula_problem
 
 _UNIT = [(0.0, 1.0)]
@@ -64,7 +64,7 @@ def griewank2(noise: float = 1.0) -> Problem:
 
 def ackley2(noise: float = 1.0) -> Problem:
     """Ackley's function on ±32.768: a hole in a plateau, down to 0. See `griewank2` for `noise`."""
-    return _multimodal("ackley2", _ackley, 32.768, 0.0, 22.3, noise)
+    return _multimodal("ackley2", ackley, 32.768, 0.0, 22.3, noise)
 
 
 def levy2(noise: float = 1.0) -> Problem:
