@@ -11,13 +11,12 @@ from pathlib import Path
 import common
 import numpy as np
 from compare_peers import PEERS
-from compare_suite import CASES
+from compare_suite import CASES, FIRST_SEED
 from scipy import stats
 
 from botorch_ext import maximize, minimize
 
 METHODS = ["auto", *PEERS, "random"]
-FIRST_SEED = 1000  # `auto` was tuned on seeds below this
 
 
 def run(name, method, seed):

@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 
 from botorch_ext import problems
 
+FIRST_SEED = 1000  # `auto` was tuned on seeds below this
+
 
 @dataclass
 class Case:

@@ -56,15 +56,17 @@ def test_it_stops_after_patience_iterations_below_delta():
     seen = []
 
     def record(result):
-        seen.append(result.details.get("largest_cei"))
+        seen.append(result.details["largest_cei"])
 
     options = {**SMALL, "delta": 0.1, "patience": 4}
     result = minimize(bowl, MASKED, 5000, "gmia", options=options, callback=record)
     assert result.replications < 1000
     assert truth(result.x) <= 0.25
-    assert max(seen[-4:]) < 0.1 <= seen[-5]
-    assert result.details["largest_cei"] == pytest.approx(seen[-1])
-    assert result.stop_reason == f"converged: the largest CEI left is {seen[-1]:.3g}"
+    # A callback is one batch behind, so the fourth quiet iteration shows only in the result.
+    last = result.details["largest_cei"]
+    assert max(*seen[-3:], last) < 0.1 <= seen[-4]
+    assert seen[0] == np.inf
+    assert result.stop_reason == f"converged: the largest CEI left is {last:.3g}"
 
 
 def test_without_delta_it_spends_the_budget_in_either_direction():

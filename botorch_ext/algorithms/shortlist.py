@@ -11,6 +11,7 @@ from botorch_ext.space import distinct_rows
 
 _KEPT = 48  # from each source of candidates
 _DRAWN = 256
+_FINALISTS = 16  # by a rough knowledge gradient, for the exact one
 
 
 class Shortlist:
@@ -59,9 +60,13 @@ class Shortlist:
         covariance = self._covariance[:k, :k]
         total = covariance.diagonal().clamp_min(0) + self._noise[:k] / replications
         slopes = covariance / total.sqrt().unsqueeze(-1)
-        value = log_knowledge_gradient(self.mean[:k], slopes, total.new_tensor(1e-13))
-        scores = value.cpu().numpy()
-        return int((scores if allowed is None else np.where(allowed[:k], scores, -np.inf)).argmax())
+        rough = _largest_pairwise_gain(self.mean[:k], slopes).cpu().numpy()
+        rows = np.arange(k) if allowed is None else np.flatnonzero(allowed[:k])
+        rows = rows[np.argsort(-rough[rows], kind="stable")[:_FINALISTS]]
+        exact = log_knowledge_gradient(
+            self.mean[:k], slopes[rows.tolist()], total.new_tensor(1e-13)
+        )
+        return int(rows[int(exact.argmax())])
 
     def believe(self, i: int, replications: int) -> None:
         """Shrink the covariance as `replications` at point `i` will."""
@@ -81,6 +86,16 @@ class Shortlist:
         promise = log_expected_improvement(self._target - mean, sd)
         order = torch.cat([mean.argsort()[: kept // 12], promise.argsort(descending=True)[:kept]])
         return distinct_rows(X[order.cpu().numpy()])
+
+
+def _largest_pairwise_gain(mean: Tensor, slopes: Tensor) -> Tensor:
+    """For each row of `slopes`, about the log knowledge gradient if the best had only one rival."""
+    best = int(mean.argmin())
+    sd = (slopes - slopes[:, best, None]).abs_().clamp_min_(1e-13)
+    z = (mean - mean[best]) / sd
+    # E[(Z - z)⁺] is within 20% of φ(z) / (1 + 1.25 z + z²).
+    squared = z.square()
+    return sd.div_(z.mul_(1.25).add_(squared).add_(1)).log_().sub_(squared, alpha=0.5).amax(-1)
 
 
 def neighbours(run: Run, parents: np.ndarray, largest_step: float) -> np.ndarray:

@@ -38,8 +38,11 @@ class ScaledMatern(ScaleKernel):
             return super().forward(x1, x2, diag=diag, **params)
         if diag:
             return self.outputscale.to(x1).expand(x1.shape[:-1])
-        lengthscale = self.base_kernel.lengthscale
-        return self.outputscale * matern52(x1 / lengthscale, x2 / lengthscale)
+        return _scaled_matern(self.base_kernel.lengthscale, self.outputscale, x1, x2)
+
+    def _frozen(self) -> Covariance:
+        lengthscale, variance = fixed_copies(self.base_kernel.lengthscale, self.outputscale)
+        return StationaryCovariance(partial(_scaled_matern, lengthscale, variance), variance)
 
 
 def stationary_kernel(name: str, width: Tensor, variance: Tensor) -> Kernel:
@@ -90,8 +93,8 @@ class KernelCovariance:
     @classmethod
     def frozen(cls, kernel: Kernel) -> Covariance:
         """A float64 snapshot, which later changes to `kernel` do not reach."""
-        if type(kernel) is ScaledMatern:
-            return _FrozenMatern(kernel)
+        if "_frozen" in vars(type(kernel)):  # not inherited: a subclass may compute otherwise
+            return kernel._frozen()
         return cls(copy.deepcopy(kernel).double().requires_grad_(False))
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
@@ -102,21 +105,31 @@ class KernelCovariance:
         return to_dense(self.kernel(X.flatten(end_dim=-2), diag=True)).reshape(X.shape[:-1])
 
 
-class _FrozenMatern:
-    """The default kernel as two tensors. To copy and call its modules outlasts a solve."""
+class StationaryCovariance:
+    """A kernel as a plain function. To copy and call its modules would outlast a solve.
 
-    def __init__(self, kernel: ScaledMatern) -> None:
-        self.lengthscale = kernel.base_kernel.lengthscale.detach().to(torch.float64, copy=True)
-        self.variance = kernel.outputscale.detach().to(torch.float64, copy=True)
+    Args:
+        function: The covariances between the rows of its two arguments, at fixed parameters.
+        variance: Its value at zero distance.
+    """
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], variance: Tensor) -> None:
+        self.function, self.variance = function, variance
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        return _between(self._evaluate, a, b)
+        return _between(self.function, a, b)
 
     def diagonal(self, X: Tensor) -> Tensor:
         return self.variance.expand(X.shape[:-1])
 
-    def _evaluate(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.variance * matern52(a / self.lengthscale, b / self.lengthscale)
+
+def fixed_copies(*parameters: Tensor) -> list[Tensor]:
+    """Float64 copies that carry no gradient."""
+    return [parameter.detach().to(torch.float64, copy=True) for parameter in parameters]
+
+
+def _scaled_matern(lengthscale: Tensor, variance: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return variance * matern52(a / lengthscale, b / lengthscale)
 
 
 def _between(kernel: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:

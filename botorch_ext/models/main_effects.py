@@ -1,6 +1,7 @@
 """The kernel that `auto` searches with."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
+from botorch_ext.linalg.kriging import Covariance
 from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.kernels import StationaryCovariance, fixed_copies
 
 
 class MainEffectsKernel(Kernel):
@@ -38,17 +41,31 @@ class MainEffectsKernel(Kernel):
             put_on_log_scale(self, name, typical * one, spread, 1e-8 * one)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        joint, alone, alpha = (self._value(name) for name in ("joint", "alone", "alpha"))
-        unit = math.sqrt(2) * self.lengthscale
-        a, b = (x1 / unit).unbind(-1), (x2 / unit).unbind(-1)
-        total = effects = x1.new_zeros(())
-        for u, v in zip(a, b, strict=True):
-            squared = (u - v if diag else u.unsqueeze(-1) - v.unsqueeze(-2)).square()
-            total, effects = total + squared, effects + _decay(squared)
-        return joint * _decay(alpha * torch.log1p(total / alpha)) + alone / len(a) * effects
+        if diag:
+            return _covariance(*self._values(), x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
+        return _covariance(*self._values(), x1, x2)
 
-    def _value(self, name: str) -> Tensor:
-        return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
+    def _frozen(self) -> Covariance:
+        _, joint, alone, _ = values = fixed_copies(*self._values())
+        return StationaryCovariance(partial(_covariance, *values), joint + alone)
+
+    def _values(self) -> list[Tensor]:
+        return [
+            getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
+            for name in ("lengthscale", "joint", "alone", "alpha")
+        ]
+
+
+def _covariance(
+    lengthscale: Tensor, joint: Tensor, alone: Tensor, alpha: Tensor, x1: Tensor, x2: Tensor
+) -> Tensor:
+    unit = math.sqrt(2) * lengthscale
+    a, b = (x1 / unit).unbind(-1), (x2 / unit).unbind(-1)
+    total = effects = x1.new_zeros(())
+    for u, v in zip(a, b, strict=True):
+        squared = (u.unsqueeze(-1) - v.unsqueeze(-2)).square()
+        total, effects = total + squared, effects + _decay(squared)
+    return joint * _decay(alpha * torch.log1p(total / alpha)) + alone / len(a) * effects
 
 
 def _decay(exponent: Tensor) -> Tensor:
