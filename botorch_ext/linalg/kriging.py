@@ -55,7 +55,9 @@ class KrigingSystem:
         value = self.L.diagonal().log().sum() + self.residual @ self.residual / 2
         if not restricted:
             return value + n / 2 * math.log(2 * math.pi)
-        value = value + self.R.diagonal().abs().log().sum() - torch.logdet(self.F.mT @ self.F) / 2
+        gram = self.F.mT @ self.F
+        log_gram = gram[0, 0].log() if p == 1 else torch.logdet(gram)  # the usual case, and quicker
+        value = value + self.R.diagonal().abs().log().sum() - log_gram / 2
         return value + (n - p) / 2 * math.log(2 * math.pi)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:

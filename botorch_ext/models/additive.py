@@ -98,7 +98,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
         self._regions = _read_regions(sample.X, num_regions, partition)
         Z = self._read_inducing_points(sample, inducing_points, num_bands)
         self._layout = _Layout(Z, self.num_regions)
-        width, variance = input_scale(sample.X), output_scale(self._derived().sites).square()
+        width, variance = input_scale(sample.X), output_scale(self._sites()).square()
         self.global_kernel = ScaledMatern(width, variance)
         self._local_kernel = ScaledMatern(self._region_width(sample.X), variance / 4)
         self.to(self._rows.X)

@@ -5,7 +5,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -58,8 +58,15 @@ class _Derived:
     """What follows from the data and from one state of the parameters."""
 
     snapshot: Snapshot
-    sites: Rows
     process: Process | None = None
+
+
+class _Pooled(NamedTuple):
+    """The sites that follow from some rows and from one state of the outcome transform."""
+
+    rows: Rows
+    snapshot: Snapshot
+    sites: Rows
 
 
 class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
@@ -86,8 +93,8 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         self._check_sites(sites.X)
         input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
         outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
-        likelihood = noise_likelihood(pool(transform_rows(outcome_transform, rows))[0])
-        ExactGP.__init__(self, None, None, likelihood.to(rows.X))
+        pooled = _pool_transformed(outcome_transform, rows)
+        ExactGP.__init__(self, None, None, noise_likelihood(pooled.sites).to(rows.X))
         # BoTorch tests `hasattr`, so an absent transform must not be stored as None.
         if input_transform is not None:
             self.input_transform = input_transform
@@ -97,6 +104,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         self._rows = rows
         self._fantasies: tuple[Rows, ...] = ()
         self._cache: _Derived | None = None
+        self._pooled: _Pooled | None = pooled
 
     @classmethod
     def from_summary(cls, X: Tensor, mean: Any, variance: Any, count: Any, **options: Any) -> Self:
@@ -287,7 +295,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         return self._objective(sample)() / len(sample.y)
 
     def _fit_noise_curve(self) -> Sample:
-        self.noise_curve.fit(self._derived().sites)
+        self.noise_curve.fit(self._sites())
         sample = self._sample()
         if sample.spread > 0 and self.likelihood.raw_noise.requires_grad:
             with torch.no_grad():
@@ -297,7 +305,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
     def _objective(self, sample: Sample) -> Callable[[], Tensor]:
         transform = getattr(self, "input_transform", None)
         warped = transform is not None and any(p.requires_grad for p in transform.parameters())
-        raw_X = self._derived().sites.X
+        raw_X = self._sites().X
 
         def loss() -> Tensor:
             value = self._loss(
@@ -408,7 +416,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         return torch.broadcast_shapes(*shapes) if shapes else torch.Size()
 
     def _stack(self, column: Callable[[Rows], Tensor], event_dims: int) -> Tensor:
-        parts = [column(rows) for rows in (self._derived().sites, *self._fantasies)]
+        parts = [column(rows) for rows in (self._sites(), *self._fantasies)]
         parts = [part.expand(*self.batch_shape, *part.shape[-event_dims:]) for part in parts]
         return torch.cat(parts, -event_dims)
 
@@ -454,20 +462,29 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         return torch.nn.Module._apply(self, fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None}
+        return {**super().__getstate__(), "_cache": None, "_pooled": None}
 
     # From the user's units to the solver's
 
     def _derived(self) -> _Derived:
         if self._cache is None or not self._cache.snapshot.matches(self):
-            with torch.no_grad():
-                rows = transform_rows(getattr(self, "outcome_transform", None), self._rows)
-                self._cache = _Derived(Snapshot(self), pool(rows)[0])
+            self._cache = _Derived(Snapshot(self))
         return self._cache
+
+    def _sites(self) -> Rows:
+        """The distinct sites, with their outputs in transformed units."""
+        transform, pooled = getattr(self, "outcome_transform", None), self._pooled
+        if (
+            pooled is None
+            or any(a is not b for a, b in zip(pooled.rows, self._rows, strict=True))
+            or not pooled.snapshot.matches(transform)
+        ):
+            pooled = self._pooled = _pool_transformed(transform, self._rows)
+        return pooled.sites
 
     @torch.no_grad()
     def _sample(self) -> Sample:
-        sites = self._derived().sites
+        sites = self._sites()
         learnt, curve = sites.known.isnan(), self.noise_curve(sites.X)
         return Sample(
             X=self._training_inputs(sites.X),
@@ -489,7 +506,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         """The posterior, with inputs as `_inputs` gives them and outputs in transformed units."""
         process = self._solved()
         for rows in self._fantasies:
-            scale = output_scale(self._derived().sites).square()
+            scale = output_scale(self._sites()).square()
             X, y, noise = self._inputs(rows.X), rows.mean.double(), rows.known.double()
             process = ConditionedProcess(process, X, y, noise, scale)
         return process
@@ -508,7 +525,7 @@ class SimulationGP(GPyTorchModel, ExactGP, FantasizeMixin):
         self._check_points(X)
         if self._rows.known.isnan().any():
             return self.likelihood.noise.detach() * self.noise_curve(X.double())
-        return interpolate_known_noise(self._derived().sites, X.double())
+        return interpolate_known_noise(self._sites(), X.double())
 
     def _affine_map(self) -> tuple[Any, Any] | None:
         return affine_map(getattr(self, "outcome_transform", None))
@@ -539,6 +556,11 @@ def _refuse_paths(model: SimulationGP, **settings: Any) -> NoReturn:
         f"{type(model).__name__} estimates its trend, so it has no proper prior to draw paths "
         "from. For Thompson sampling, use `MaxPosteriorSampling` on a set of candidates."
     )
+
+
+@torch.no_grad()
+def _pool_transformed(transform: Any, rows: Rows) -> _Pooled:
+    return _Pooled(rows, Snapshot(transform), pool(transform_rows(transform, rows))[0])
 
 
 def _read_noise(name: str, noise: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class IntrinsicKrigingGP(DenseKrigingGP):
 
     def _undrifted(self, sample: Sample) -> Tensor:
         """The variance about the drift, so that the priors ignore the drift just as REML does."""
-        total = output_scale(self._derived().sites).square()
+        total = output_scale(self._sites()).square()
         Q = torch.linalg.qr(self._basis(sample.X)(sample.X)).Q
         n, p = Q.shape
         left = (sample.y - Q @ (sample.y @ Q)).square().sum()

@@ -65,7 +65,7 @@ class LatticeGMRF(SimulationGP):
         self._lattice = read_lattice(_choose_space(space, input_transform, X), neighbourhood)
         self._neighbourhood = neighbourhood
         super().__init__(train_X, train_Y, train_Yvar, None, outcome_transform)
-        variance = output_scale(self._derived().sites).square()
+        variance = output_scale(self._sites()).square()
         self.field = _Field(self._lattice, variance).to(self._rows.X)
 
     @classmethod

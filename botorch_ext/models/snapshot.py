@@ -12,10 +12,10 @@ class Snapshot:
     trace.
     """
 
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: Module | None) -> None:
         self.values = [tensor.detach().clone() for tensor in _state(module)]
 
-    def matches(self, module: Module) -> bool:
+    def matches(self, module: Module | None) -> bool:
         """Whether `module` still has these values, dtypes and devices."""
         state = _state(module)
         return len(state) == len(self.values) and all(
@@ -24,5 +24,5 @@ class Snapshot:
         )
 
 
-def _state(module: Module) -> list[Tensor]:
-    return [*module.parameters(), *module.buffers()]
+def _state(module: Module | None) -> list[Tensor]:
+    return [] if module is None else [*module.parameters(), *module.buffers()]

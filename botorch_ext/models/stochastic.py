@@ -64,7 +64,7 @@ class StochasticKrigingGP(DenseKrigingGP):
         X = self._sample().X
         self._check_trend(X)
         if covar_module is None:
-            variance = output_scale(self._derived().sites).square()
+            variance = output_scale(self._sites()).square()
             covar_module = ScaledMatern(input_scale(X), variance)
         self.covar_module = covar_module.to(self._rows.X)
 
