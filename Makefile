@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # SimOpt needs an older NumPy than the other tests run on, so it gets an environment of its own.
+# The benchmarks' peers go there too.
 SIMOPT_VENV ?= .venv-simopt
 
-.PHONY: demo test test-slow test-simopt lint tutorials
+.PHONY: demo test test-slow test-simopt lint tutorials compare
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -30,6 +31,10 @@ lint: $(VENV)/.dev
 tutorials: $(VENV)/.dev
 	$(BIN)/python tutorials/refresh.py tutorials/*.ipynb
 
+# `auto` beside its peers. It resumes, and takes options as in `make compare ARGS=--quick`.
+compare: $(SIMOPT_VENV)/.peers
+	$(SIMOPT_VENV)/bin/python benchmarks/compare.py $(ARGS)
+
 $(VENV)/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -c constraints.txt -e .
@@ -44,4 +49,8 @@ $(SIMOPT_VENV)/.ready: pyproject.toml constraints.txt
 	sed 's/^numpy==.*/numpy==2.3.5/' constraints.txt > $(SIMOPT_VENV)/constraints.txt
 	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt \
 		-e ".[simopt]" hypothesis pytest
+	touch $@
+
+$(SIMOPT_VENV)/.peers: $(SIMOPT_VENV)/.ready
+	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt hetgpy matplotlib
 	touch $@

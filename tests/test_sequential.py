@@ -205,3 +205,10 @@ def test_a_result_is_available_before_the_design_determines_the_drift():
 def test_bad_options_are_refused_before_any_simulation(method, options, message):
     with pytest.raises(ValueError, match=message):
         minimize(pytest.fail, LINE, 200, method, options=options)
+
+
+@pytest.mark.parametrize(("batch_size", "each"), [(1, 20), (40, 40), (1000, 50)])
+def test_two_stage_steps_grow_to_the_batch_size_as_far_as_the_budget_allows(batch_size, each):
+    options = {"design_size": 5, "batch_size": batch_size}
+    optimizer = Optimizer(LINE, 300, maximize=False, method="tsso", options=options)
+    assert [n for _, n in optimizer.ask()] == [each] * 5

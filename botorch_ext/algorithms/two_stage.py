@@ -61,7 +61,8 @@ class TwoStage(Algorithm):
             # As in the paper's experiments, the design is about a third of the sites.
             design = infill.read_design_size(run, design_size, total)
             sites = max(min(3 * design, infill.MOST_SITES), design + 1)
-            replications = max(4, 2 * (min_replications or 0), total // sites)
+            for_workers = min(run.batch_size, total // (design + 1))
+            replications = max(4, 2 * (min_replications or 0), total // sites, for_workers)
         self.replications = check_count("replications", replications, minimum=2)
         self.fewest = min_replications or min(10, max(2, self.replications // 4), replications - 1)
         if self.fewest >= self.replications:
