@@ -115,7 +115,9 @@ class Auto(Algorithm):
         left = min(wanted, max(run.remaining - self.confirmation, run.batch_size))
         while left > 0:
             replications = min(left, self.replications)
-            i = shortlist.most_informative(replications)
+            # Left free, the knowledge gradient samples far flanks to learn their slopes, and a
+            # model that is too smooth is never put to the test at its own optimum.
+            i = shortlist.most_informative(replications, allowed=shortlist.contenders())
             shortlist.believe(i, replications)
             batch.append(Request(shortlist.X[i], replications))
             left -= replications

@@ -12,6 +12,7 @@ from botorch_ext.space import distinct_rows
 _KEPT = 48  # from each source of candidates
 _DRAWN = 256
 _FINALISTS = 16  # by a rough knowledge gradient, for the exact one
+_CONTENDING = 2.0  # standard deviations of a point's gap to the best
 
 
 class Shortlist:
@@ -54,14 +55,21 @@ class Shortlist:
         """The index of the point with the best posterior mean."""
         return int(self.mean[: self._choices].argmin())
 
-    def most_informative(self, replications: int, allowed: np.ndarray | None = None) -> int:
-        """Where `replications` more are expected to improve the shortlist's best mean the most."""
+    def contenders(self) -> np.ndarray:
+        """Whether each point might yet be the best. The one with the best mean always might."""
+        k, best = self._choices, self.best_mean()
+        variance, shared = self._covariance.diagonal()[:k], self._covariance[best, :k]
+        sd = (variance + variance[best] - 2 * shared).clamp_min(0).sqrt()
+        return (self.mean[:k] - self.mean[best] <= _CONTENDING * sd).cpu().numpy()
+
+    def most_informative(self, replications: int, allowed: np.ndarray) -> int:
+        """The `allowed` point where `replications` more should improve the best mean the most."""
         k = self._choices
         covariance = self._covariance[:k, :k]
         total = covariance.diagonal().clamp_min(0) + self._noise[:k] / replications
         slopes = covariance / total.sqrt().unsqueeze(-1)
         rough = _largest_pairwise_gain(self.mean[:k], slopes).cpu().numpy()
-        rows = np.arange(k) if allowed is None else np.flatnonzero(allowed[:k])
+        rows = np.flatnonzero(allowed[:k])
         rows = rows[np.argsort(-rough[rows], kind="stable")[:_FINALISTS]]
         exact = log_knowledge_gradient(
             self.mean[:k], slopes[rows.tolist()], total.new_tensor(1e-13)
