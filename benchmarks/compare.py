@@ -53,9 +53,12 @@ def regrets(runs):
     return {method: values for method, values in found.items() if len(values) > 1}
 
 
-def report(results):
+def group(results):
     by_problem = {name: [r for r in results if r["problem"] == name] for name in CASES}
-    by_problem = {name: runs for name, runs in by_problem.items() if runs}
+    return {name: runs for name, runs in by_problem.items() if runs}
+
+
+def report(by_problem):
     common.header("Mean regret (runs)", *METHODS, "p, worse than the best peer")
     ratios = []
     for name, runs in by_problem.items():
@@ -92,6 +95,36 @@ def report(results):
         print(f"\n`auto` over BoTorch, geometric mean: regret {regret:.2f}, CPU time {time:.2f}")
 
 
+def draw(by_problem, path):
+    """Each method's mean regret and its standard error, over stock BoTorch's mean."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes, found = figure.subplots(), [regrets(runs) for runs in by_problem.values()]
+    axes.axvline(1, color="black", linewidth=1, label="stock BoTorch")
+    others = [method for method in METHODS if method != "BoTorch"]
+    for k, (method, marker) in enumerate(zip(others, "os^Dx", strict=True)):
+        rows = [i for i, one in enumerate(found) if method in one]
+        ratios = [np.array(found[i][method]) / np.mean(found[i]["BoTorch"]) for i in rows]
+        axes.errorbar(
+            [r.mean() for r in ratios],
+            np.array(rows) + 0.13 * (k - 2),
+            xerr=[stats.sem(r) for r in ratios],
+            fmt=marker,
+            markersize=7 if method == "auto" else 4,
+            alpha=1 if method == "auto" else 0.6,
+            label=method,
+        )
+    for row in range(0, len(found), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    axes.set(xscale="log", ylim=(len(found) - 0.5, -0.5))
+    axes.set_xlabel("Mean regret over stock BoTorch's, at equal replications (left is better)")
+    axes.set_yticks(range(len(found)), by_problem)
+    axes.xaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
 def seconds(runs, method):
     times = [r["seconds"] for r in runs if r["method"] == method]
     return float(np.mean(times)) if times else ""
@@ -105,6 +138,7 @@ def main():
     parser.add_argument(
         "--results", type=Path, default=Path(__file__).parent / "results/compare.jsonl"
     )
+    parser.add_argument("--picture", type=Path, help="also draw the regrets, into this file")
     arguments = parser.parse_args()
     path = arguments.results
     path.parent.mkdir(exist_ok=True)
@@ -118,7 +152,10 @@ def main():
                     line = json.dumps(run(name, method, seed))
                     with path.open("a") as file:
                         print(line, file=file)
-    report(read(path))
+    by_problem = group(read(path))
+    report(by_problem)
+    if arguments.picture:
+        draw(by_problem, arguments.picture)
 
 
 if __name__ == "__main__":
