@@ -42,12 +42,12 @@ class MainEffectsKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if diag:
-            return _covariance(*self._values(), x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
-        return _covariance(*self._values(), x1, x2)
+            return _covariance(self._values(), x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
+        return _covariance(self._values(), x1, x2)
 
     def _frozen(self) -> Covariance:
         _, joint, alone, _ = values = fixed_copies(*self._values())
-        return StationaryCovariance(partial(_covariance, *values), joint + alone)
+        return StationaryCovariance(partial(_covariance, values), joint + alone)
 
     def _values(self) -> list[Tensor]:
         return [
@@ -56,9 +56,8 @@ class MainEffectsKernel(Kernel):
         ]
 
 
-def _covariance(
-    lengthscale: Tensor, joint: Tensor, alone: Tensor, alpha: Tensor, x1: Tensor, x2: Tensor
-) -> Tensor:
+def _covariance(values: list[Tensor], x1: Tensor, x2: Tensor) -> Tensor:
+    lengthscale, joint, alone, alpha = values
     unit = math.sqrt(2) * lengthscale
     a, b = (x1 / unit).unbind(-1), (x2 / unit).unbind(-1)
     total = effects = x1.new_zeros(())
