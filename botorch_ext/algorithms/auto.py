@@ -113,11 +113,13 @@ class Auto(Algorithm):
         run, shortlist, batch = self.run, Shortlist(self.surrogate, spread), []
         wanted = max(self.picks * self.replications, run.batch_size)
         left = min(wanted, max(run.remaining - self.confirmation, run.batch_size))
+        # Left free, the knowledge gradient samples far flanks to learn their slopes, and a model
+        # that is too smooth is never put to the test at its own optimum. But that optimum may be
+        # on the edge of a failing region, where tests are wasted.
+        free = (run.observations.failures > run.observations.count).any()
         while left > 0:
             replications = min(left, self.replications)
-            # Left free, the knowledge gradient samples far flanks to learn their slopes, and a
-            # model that is too smooth is never put to the test at its own optimum.
-            i = shortlist.most_informative(replications, allowed=shortlist.contenders())
+            i = shortlist.most_informative(replications, None if free else shortlist.contenders())
             shortlist.believe(i, replications)
             batch.append(Request(shortlist.X[i], replications))
             left -= replications

@@ -62,14 +62,14 @@ class Shortlist:
         sd = (variance + variance[best] - 2 * shared).clamp_min(0).sqrt()
         return (self.mean[:k] - self.mean[best] <= _CONTENDING * sd).cpu().numpy()
 
-    def most_informative(self, replications: int, allowed: np.ndarray) -> int:
+    def most_informative(self, replications: int, allowed: np.ndarray | None = None) -> int:
         """The `allowed` point where `replications` more should improve the best mean the most."""
         k = self._choices
         covariance = self._covariance[:k, :k]
         total = covariance.diagonal().clamp_min(0) + self._noise[:k] / replications
         slopes = covariance / total.sqrt().unsqueeze(-1)
         rough = _largest_pairwise_gain(self.mean[:k], slopes).cpu().numpy()
-        rows = np.flatnonzero(allowed[:k])
+        rows = np.arange(k) if allowed is None else np.flatnonzero(allowed[:k])
         rows = rows[np.argsort(-rough[rows], kind="stable")[:_FINALISTS]]
         exact = log_knowledge_gradient(
             self.mean[:k], slopes[rows.tolist()], total.new_tensor(1e-13)
