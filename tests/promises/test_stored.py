@@ -1,0 +1,75 @@
+"""What a release stored still opens, and says what it said then."""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from conformance import MODELS, NEW, surface
+from helpers import DATA, close, fit, moments, tensor
+
+from botorch_ext import Space, minimize
+
+STATES = torch.load(DATA / "state-dicts-v1.pt", weights_only=True)
+PICKLES = pickle.loads(gzip.decompress((DATA / "pickles-v1.gz").read_bytes()))
+
+
+def check_predictions(model, X, then):
+    mean, covariance = moments(model, tensor(X))
+    close(mean, tensor(then["mean"]).flatten(), atol=1e-5)
+    close(covariance, then["covariance"], atol=1e-5)
+    close(model.noise_variance(tensor(X)), then["noise"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", STATES["models"])
+def test_a_version_1_state_dict_opens(name):
+    model, then = MODELS[name](STATES["X"], STATES["Y"]), STATES["models"][name]
+    model.load_state_dict(then["state"])
+    check_predictions(model, STATES["probes"], then)
+
+
+@pytest.mark.parametrize("name", PICKLES["models"])
+def test_a_pickled_model_predicts_as_before_and_can_go_on(name):
+    then = PICKLES["models"][name]
+    model = pickle.loads(then["pickle"])
+    check_predictions(model, then["X"], then)
+    check_predictions(pickle.loads(pickle.dumps(model)), then["X"], then)
+    X = NEW[NEW.sum(-1) < 23]
+    grown = fit(model.condition_on_observations(X, surface(X)))
+    close(grown.posterior(X).mean, surface(X), atol=25)
+
+
+@pytest.mark.parametrize("name", PICKLES["results"])
+def test_a_pickled_result_opens_whole(name):
+    then = PICKLES["results"][name]
+    result = pickle.loads(then["pickle"])
+    assert result.x.tolist() == then["x"]
+    for field in ("mean", "interval", "replications", "stop_reason"):
+        assert getattr(result, field) == then[field]
+    assert [(s.replications, s.x.tolist(), s.mean) for s in result.history] == then["history"]
+    assert sorted(result.details) == then["details"]
+    data = result.observations
+    sites = zip(data.X, data.failures, strict=True)
+    assert [(x.tolist(), data.values(x).tolist(), f) for x, f in sites] == then["sites"]
+    assert then["stop_reason"] in repr(result)
+    if then["model"] is not None:
+        check_predictions(result.model, then["model"]["X"], then["model"])
+
+
+def test_a_run_starts_from_pickled_observations():
+    data = pickle.loads(PICKLES["results"]["auto"]["pickle"]).observations
+    space = Space([(0, 5), (0, 5)], True)
+    result = minimize(
+        lambda x, rng: 20 + ((x - [2, 3]) ** 2).sum() + rng.normal(), space, 40, observations=data
+    )
+    assert result.observations.replications == data.replications + 40
+    assert np.abs(result.x - [2, 3]).sum() <= 1
+
+
+@pytest.mark.parametrize("name", PICKLES["spaces"])
+def test_a_pickled_space_opens(name):
+    then = PICKLES["spaces"][name]
+    space = pickle.loads(then["pickle"])
+    assert repr(space) == then["repr"]
+    assert space.sample(8, 1).tolist() == then["sample"]
