@@ -57,6 +57,7 @@ class SimOptSimulator:
                 "use one of SimOpt's own solvers."
             )
         self._problem = problem
+        self._idle: list[Problem] = []
         self.maximize = problem.minmax[0] > 0
         self.space = Space(_bounds(problem, bounds), _integer(problem, integer), self._feasible)
         if (self.space.lower < problem.lower_bounds).any() or (
@@ -67,12 +68,19 @@ class SimOptSimulator:
     def __call__(self, x: np.ndarray, rng: np.random.Generator) -> float:
         """Run one replication, on SimOpt generators that are seeded from `rng`."""
         # A problem keeps the point and the generators in its model, so threads cannot share one.
-        problem = copy.deepcopy(self._problem)
+        try:
+            problem = self._idle.pop()
+        except IndexError:
+            problem = copy.deepcopy(self._problem)
         seeds = rng.integers(1, _SEED_LIMIT, (problem.model.n_rngs, 6)).tolist()
         solution = Solution(self._vector(x), problem)
         solution.attach_rngs([MRG32k3a(tuple(seed)) for seed in seeds], copy=False)
         problem.simulate(solution, 1)
+        self._idle.append(problem)
         return float(solution.objectives[0, 0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_idle": []}
 
     def _vector(self, x: np.ndarray) -> tuple[float, ...]:
         """`x` as SimOpt takes it."""
