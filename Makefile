@@ -19,7 +19,7 @@ test-slow: $(VENV)/.dev
 
 test-simopt: $(SIMOPT_VENV)/.ready
 	$(SIMOPT_VENV)/bin/python -c "import simopt"
-	$(SIMOPT_VENV)/bin/python -m pytest -q tests/test_simopt.py
+	$(SIMOPT_VENV)/bin/python -m pytest -q tests/integrations/test_simopt.py tests/promises/test_interface.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -41,7 +41,7 @@ def dense_inverse(model):
     Q = torch.eye(len(nodes), dtype=torch.float64)
     i, j = (torch.cdist(nodes, nodes, p=1) == 1).nonzero().T
     Q[i, j] = -(nodes[i] - nodes[j]).abs() @ theta[1:]
-    sites, sample = model._lattice.nearest(model.train_inputs[0]), model._sample()
+    sites, sample = model.lattice.nearest(model.train_inputs[0]), model.sample()
     Q *= theta[0]
     Q[sites, sites] += 1 / sample.noise(model.likelihood.noise.detach())
     # SciPy's LAPACK, in place, is about twice as fast here as torch's.
@@ -59,7 +59,7 @@ def speed(quick):
     for first, last in [(0, 20)] if quick else [(0, 200), (200, 500), (500, 1000)]:
         mean = np.mean(seconds[first:last])
         row(f"{first + 1} to {last}", 1e3 * mean, dense, round(dense / mean))
-    recommend = optimizer._algorithm.recommend
+    recommend = optimizer._study.method.recommend
     print(
         "recommend(final=False), µs:",
         1e3 * timed(lambda: [recommend(False) for _ in range(1000)])[0],
@@ -74,7 +74,7 @@ def scale_case(side, d, masked, sites):
         return 10 * np.square((x - centre) / side).sum() + rng.normal()
 
     setup, seconds, optimizer = iterate(space, simulate, sites, 20)
-    nodes = optimizer._algorithm.lattice.size
+    nodes = optimizer._study.method.lattice.size
     return f"{nodes:,}", setup, np.mean(seconds), np.max(seconds), peak_gigabytes()
 
 
@@ -116,7 +116,7 @@ def on_integers(name, surface, sd, side, d):
     def mean(x):
         return surface(np.asarray(x) / (side - 1))
 
-    best = space._points[mean(space._points).argmin()]
+    best = space.points[mean(space.points).argmin()]
     return Problem(name, lambda x, rng: mean(x) + sd * rng.normal(), space, False, mean, best, "")
 
 

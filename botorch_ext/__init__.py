@@ -7,10 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from botorch_ext.loop import maximize, minimize
+    from botorch_ext.api import fit_to_precision, maximize, minimize
     from botorch_ext.observations import Observations
-    from botorch_ext.optimizer import Optimizer
-    from botorch_ext.precision import fit_to_precision
+    from botorch_ext.optimizer.ask_tell import Optimizer
     from botorch_ext.result import Result
     from botorch_ext.running.errors import JournalError, SimulationError
     from botorch_ext.running.records import read_journal
@@ -34,13 +33,13 @@ __all__ = [
 _MODULES = {
     "JournalError": "running.errors",
     "Observations": "observations",
-    "Optimizer": "optimizer",
+    "Optimizer": "optimizer.ask_tell",
     "Result": "result",
     "SimulationError": "running.errors",
     "Space": "space",
-    "fit_to_precision": "precision",
-    "maximize": "loop",
-    "minimize": "loop",
+    "fit_to_precision": "api",
+    "maximize": "api",
+    "minimize": "api",
     "read_journal": "running.records",
 }
 

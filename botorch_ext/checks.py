@@ -14,6 +14,11 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def count_or(name: str, value: Any, default: float, minimum: int = 1) -> int:
+    """The option `name` as a count, with `default` for None."""
+    return max(minimum, round(default)) if value is None else check_count(name, value, minimum)
+
+
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
 ) -> float:

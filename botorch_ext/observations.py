@@ -118,11 +118,10 @@ class Observations:
         twin._values, twin._index = [list(v) for v in self._values], dict(self._index)
         return twin
 
-    def _attempts(self, x: ArrayLike) -> int:
+    def attempts(self, x: ArrayLike) -> int:
+        """The replications at the site `x`, failed ones included."""
         site = self.index(x)
-        return (
-            0 if site is None else int(self._moments[site, _COUNT] + self._moments[site, _FAILURES])
-        )
+        return 0 if site is None else int(self._moments[site, [_COUNT, _FAILURES]].sum())
 
     def _site(self, point: np.ndarray) -> int:
         site = self._index.setdefault(site_key(point), len(self))

@@ -68,7 +68,7 @@ class Space:
         whole = ~self.integer | (rows == np.round(rows))
         inside = ((rows >= self.lower) & (rows <= self.upper) & whole).all(-1)
         if self.feasible is not None:
-            inside[inside] = [bool(self.feasible(x)) for x in self._cast(rows[inside])]
+            inside[inside] = [bool(self.feasible(x)) for x in self.cast(rows[inside])]
         return inside.reshape(points.shape[:-1])
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> np.ndarray:
@@ -80,31 +80,31 @@ class Space:
         from scipy.stats import qmc  # slow to import, and workers never need it
 
         n, rng = check_count("n", n), np.random.default_rng(rng)
-        found = self._admit(self._from_unit(qmc.LatinHypercube(self.dim, rng=rng).random(n)))
-        if len(found) < n and self._box_size > 4 * n:
+        found = self.admit(self.from_unit(qmc.LatinHypercube(self.dim, rng=rng).random(n)))
+        if len(found) < n and self.box_size > 4 * n:
             sobol, size = qmc.Sobol(self.dim, rng=rng), 2 ** math.ceil(math.log2(max(n, 64)))
             while len(found) < n and sobol.num_generated < max(_MAX_DRAWS, 4 * n):
-                more = self._admit(self._from_unit(sobol.random(max(size, sobol.num_generated))))
+                more = self.admit(self.from_unit(sobol.random(max(size, sobol.num_generated))))
                 found = distinct_rows(np.vstack([found, more]))
-        if len(found) < n and self._box_size <= max(_MAX_ENUMERATED, 4 * n):
-            found = distinct_rows(np.vstack([found, rng.permutation(self._points)]))
+        if len(found) < n and self.box_size <= max(_MAX_ENUMERATED, 4 * n):
+            found = distinct_rows(np.vstack([found, rng.permutation(self.points)]))
         if not len(found):
             raise ValueError(
                 "Found no feasible point: `feasible` rejected every point tried. Check the rule "
                 "and tighten `bounds` around the feasible region. An equality between continuous "
                 "variables is never met by chance, so solve it for one of them."
             )
-        return self._cast(found[:n])
+        return self.cast(found[:n])
 
     # What follows serves the package's own methods, and is not part of the public interface.
 
     @property
-    def _width(self) -> np.ndarray:
+    def width(self) -> np.ndarray:
         """The box's edge lengths, with 1 for fixed variables so that it can divide."""
         return np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
 
     @cached_property
-    def _box_size(self) -> float:
+    def box_size(self) -> float:
         """The number of points in the box, before `feasible`: infinite if any is continuous."""
         spans = self.upper - self.lower
         if (spans[~self.integer] > 0).any():
@@ -112,27 +112,27 @@ class Space:
         return math.prod((spans + 1).tolist())
 
     @cached_property
-    def _points(self) -> np.ndarray:
-        """Every feasible point of a finite box, in lexicographic order. Check `_box_size` first."""
+    def points(self) -> np.ndarray:
+        """Every feasible point of a finite box, in lexicographic order. Check `box_size` first."""
         shape = (self.upper - self.lower + 1).astype(int)
         grid = np.stack(np.unravel_index(np.arange(shape.prod()), shape), -1) + self.lower
         return grid[self.contains(grid)]
 
-    def _cast(self, X: np.ndarray) -> np.ndarray:
+    def cast(self, X: np.ndarray) -> np.ndarray:
         """A copy of `X` in the dtype that users see."""
         return np.array(X, dtype=np.int64 if self.integer.all() else np.float64)
 
-    def _from_unit(self, U: np.ndarray) -> np.ndarray:
+    def from_unit(self, U: np.ndarray) -> np.ndarray:
         """Map the unit cube onto the box, giving every integer an equal share."""
         return self.lower - self.integer / 2 + U * (self.upper - self.lower + self.integer)
 
-    def _snap(self, X: np.ndarray) -> np.ndarray:
+    def snap(self, X: np.ndarray) -> np.ndarray:
         """The nearest points of the box, rounded where the variable is an integer."""
         return np.clip(np.where(self.integer, np.round(X), X), self.lower, self.upper) + 0.0
 
-    def _admit(self, X: np.ndarray) -> np.ndarray:
+    def admit(self, X: np.ndarray) -> np.ndarray:
         """The distinct feasible points among the rows of `X`, once snapped."""
-        X = distinct_rows(self._snap(X))
+        X = distinct_rows(self.snap(X))
         return X[self.contains(X)]
 
 

@@ -1,5 +1,7 @@
 """Data and models that several test files use."""
 
+import doctest
+import importlib
 import json
 from pathlib import Path
 
@@ -10,7 +12,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_ext.models import StochasticKrigingGP
 
-DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
 CASES = json.loads((DATA / "kriging.json").read_text())["cases"]
 STATIONARY = [case for case in CASES if case["kind"] == "stationary"]
 
@@ -45,6 +48,22 @@ def noisy_rows(sites=20, d=2, replications=3, seed=0):
 
 def uniform(*shape, seed=1):
     return torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def docstring_examples(module, given):
+    """Run a module's examples with the names `given`, check any stated output, and count them."""
+    module = importlib.import_module(module)
+    examples = [
+        (t.globs, e)
+        for t in doctest.DocTestFinder().find(module, extraglobs=given)
+        for e in t.examples
+    ]
+    for names, example in examples:
+        if example.want:
+            assert repr(eval(example.source, names)) == example.want.strip()
+        else:
+            exec(example.source, names)
+    return len(examples)
 
 
 def reference_model(case, **options):

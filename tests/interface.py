@@ -6,7 +6,7 @@ import inspect
 import json
 import typing
 
-from botorch_ext.algorithms import METHODS, find_method
+from botorch_ext.methods import METHODS, find_method, options_of
 
 PACKAGES = [
     "botorch_ext",
@@ -48,14 +48,16 @@ def describe(package):
         members = {m for c in own for m in vars(c) if not m.startswith("_") or m in _SPECIAL}
         for member in members:
             part = getattr(value, member)
-            found[f"{name}.{member}"] = parameters(part) if inspect.isroutine(part) else None
+            found[f"{name}.{member}"] = (
+                parameters(part) if callable(part) and inspect.isroutine(part) else None
+            )
         if dataclasses.is_dataclass(value):
             found |= {f"{name}.{field.name}": None for field in dataclasses.fields(value)}
     return found
 
 
 def method_options():
-    return {name: parameters(find_method(name))[1:] for name in METHODS}
+    return {name: options_of(find_method(name)) for name in METHODS}
 
 
 def breaks(then, now):

@@ -1,12 +1,21 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The code in the manual and the docstrings runs, and the links lead somewhere."""
 
 import re
-from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from conformance import BOUNDS, NODES, PROBES, draw, fitted
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from helpers import ROOT, docstring_examples
 
-ROOT = Path(__file__).parent.parent
+import botorch_ext
+from botorch_ext import acquisition
+from botorch_ext.optimizer.study import Study
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS_ITS_OWN_ENVIRONMENT = {"simopt.md"}
 
@@ -29,6 +38,46 @@ def test_code_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, name(page), "exec"), namespace)
+
+
+def test_the_example_of_a_new_method_works():
+    namespace = {}
+    exec(blocks(ROOT / "docs/contributing.md")[0], namespace)
+
+    class GreedyStudy(Study):
+        def _method_class(self):
+            return namespace["Greedy"]
+
+    study, rng = GreedyStudy([(0, 5)], 60, maximize=True), np.random.default_rng(0)
+    while not study.done:
+        for x, n in study.ask():
+            study.tell(x, rng.normal(-((x[0] - 1.5) ** 2), 0.1, n))
+    assert study.result().x == pytest.approx([1.5], abs=0.2)
+
+
+def modules_with_examples():
+    paths = [p for p in sorted((ROOT / "botorch_ext").rglob("*.py")) if ">>>" in p.read_text()]
+    names = [".".join(p.relative_to(ROOT).with_suffix("").parts) for p in paths]
+    return [module for module in names if "integrations" not in module]  # their own tests run those
+
+
+@pytest.mark.parametrize("module", modules_with_examples())
+def test_docstring_examples_run(module, tmp_path, monkeypatch):
+    """They may take for granted BoTorch's usual imports, some data and a fitted `model`."""
+    monkeypatch.chdir(tmp_path)
+    train_X, train_Y = draw()
+    given = {name: getattr(p, name) for p in (botorch_ext, acquisition) for name in p.__all__}
+    usual = (
+        fit_gpytorch_mll,
+        ExactMarginalLogLikelihood,
+        SingleTaskGP,
+        optimize_acqf,
+        optimize_acqf_discrete,
+    )
+    given |= {value.__name__: value for value in usual}
+    given |= {"torch": torch, "np": np, "train_X": train_X, "train_Y": train_Y, "bounds": BOUNDS}
+    given |= {"test_X": PROBES[:, None], "candidates": NODES[::9], "model": fitted("additive")}
+    assert docstring_examples(module, given) > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

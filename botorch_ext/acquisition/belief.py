@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_ext.linalg.cholesky import stable_cholesky
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, input_scale, pool
+from botorch_ext.models.reader import Reader
 from botorch_ext.models.snapshot import Snapshot
 
 _CHUNK = 256  # candidates in one joint posterior with the baseline
@@ -75,7 +76,7 @@ class Belief(ABC):
     @cached_property
     def observed(self) -> Tensor:
         """The mean observed objective at each baseline point, and infinity where there is none."""
-        sites = self._sites()
+        sites = self.sites()
         width = input_scale(sites.X)
         distance, nearest = torch.cdist(self.X / width, sites.X / width, p=torch.inf).min(-1)
         if not (distance < 1e-6).any():
@@ -85,7 +86,7 @@ class Belief(ABC):
             )
         return torch.where(distance < 1e-6, self.sign * sites.mean[nearest], torch.inf)
 
-    def _sites(self) -> Rows:
+    def sites(self) -> Rows:
         with torch.no_grad():
             X, Y, rows = _training_data(self.model)
             y = Y[:, 0] if self.transform is None else self.transform.evaluate(Y, X=X)
@@ -107,7 +108,7 @@ def form_belief(
     X = pool(Rows.single(X.detach(), X.new_zeros(len(X))))[0].X
     linear = transform is None or type(transform) is ScalarizedPosteriorTransform
     with torch.no_grad():
-        if isinstance(model, SimulationGP) and model._affine_map() is not None and linear:
+        if isinstance(model, SimulationGP) and model.affine_map() is not None and linear:
             return SolverBelief(model, X, transform, sign)
         return _PosteriorBelief(model, X, transform, sign)
 
@@ -119,37 +120,37 @@ class SolverBelief(Belief):
 
     def __init__(self, model: SimulationGP, X: Tensor, transform: Any, sign: float) -> None:
         super().__init__(model, transform, sign)
-        shift, scale = model._require_affine_map("an acquisition function")
+        reader = model.reader("an acquisition function")
         if transform is not None:
             if len(transform.weights) != 1:
                 raise ValueError(
                     "`posterior_transform` needs one weight: the model has one output."
                 )
-            weight = transform.weights[0].double()
-            shift, scale = transform.offset + weight * shift, weight * scale
-        self._shift, self._factor = sign * shift, sign * scale
-        self._solved, self._process = model._solved(), model._process()
-        self.X, self._baseline = X, self._process.predict(model._inputs(X))
-        self.mean = self._shift + self._factor * self._baseline.mean
-        self.variance = self._factor**2 * self._baseline.variance
+            reader = reader.times(transform.weights[0].double(), plus=transform.offset)
+        self._solved = model.solved()
+        self._read(reader.times(sign), X)
+
+    def _read(self, reader: Reader, X: Tensor) -> None:
+        self._reader, self.X, self._baseline = reader, X, reader.predict(X)
+        self.mean, self.variance = self._baseline[:2]
 
     def is_current(self) -> bool:
-        return self.model._solved() is self._solved
+        return self.model.solved() is self._solved
 
     def joint(self, X: Tensor, within: bool, to_baseline: bool) -> Joint:
-        at_X, squared = self._process.predict(self.model._inputs(X)), self._factor**2
+        at_X = self._reader.predict(X)
         return Joint(
-            self._shift + self._factor * at_X.mean,
-            squared * at_X.variance,
-            squared * self._process.covariance(at_X, at_X) if within else None,
-            squared * self._process.covariance(at_X, self._baseline) if to_baseline else None,
+            at_X.mean,
+            at_X.variance,
+            self._reader.covariance(at_X, at_X) if within else None,
+            self._reader.covariance(at_X, self._baseline) if to_baseline else None,
         )
 
     def noise(self, X: Tensor) -> Tensor:
-        return self._factor**2 * self.model._replication_noise(X)
+        return self._reader.noise(X)
 
     def _baseline_covariance(self) -> Tensor:
-        return self._factor**2 * self._process.covariance(self._baseline, self._baseline)
+        return self._reader.covariance(self._baseline, self._baseline)
 
 
 class _PosteriorBelief(Belief):
@@ -213,14 +214,14 @@ def _members(model: Model) -> list[Model]:
 def _data_tensors(model: Model) -> list[Any]:
     """The objects that `set_train_data` replaces."""
     return [
-        part._rows if isinstance(part, SimulationGP) else getattr(part, "train_targets", None)
+        part.rows if isinstance(part, SimulationGP) else getattr(part, "train_targets", None)
         for part in _members(model)
     ]
 
 
 def _own_inputs(model: Model) -> Tensor:
     if isinstance(model, SimulationGP):
-        return torch.cat([model._rows.X, *(rows.X.to(model._rows.X) for rows in model._fantasies)])
+        return torch.cat([model.rows.X, *(rows.X.to(model.rows.X) for rows in model.fantasies)])
     if getattr(model, "train_inputs", None) is None:
         raise UnsupportedError("`model` does not show its training data. Pass `X_baseline`.")
     X = get_train_inputs(model)[0]
@@ -234,8 +235,8 @@ def _training_inputs(model: Model) -> Tensor:
 def _training_data(model: Model) -> tuple[Tensor, Tensor, Rows | None]:
     """The untransformed `n x d` inputs and `n x m` outputs, and their weights if we have them."""
     if isinstance(model, SimulationGP):
-        model._refuse_fantasies("give observed outputs to this criterion")
-        return model._rows.X, model._rows.mean.unsqueeze(-1), model._rows
+        model.refuse_fantasies("give observed outputs to this criterion")
+        return model.rows.X, model.rows.mean.unsqueeze(-1), model.rows
     if hasattr(model, "models"):
         parts = [_training_data(part) for part in _members(model)]
         if not all(torch.equal(part[0], parts[0][0]) for part in parts):

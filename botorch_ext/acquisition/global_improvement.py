@@ -1,6 +1,7 @@
 """Expected improvement of the global process, discounted where sites are crowded."""
 
 import math
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -22,7 +23,7 @@ from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.regions import distances
 
-_HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours
+HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours
 _ENTRIES = 2**21  # of a points-by-candidates matrix held at once
 
 
@@ -101,14 +102,14 @@ class GlobalExpectedImprovement(ImprovementCriterion):
 
     def _scores(self, X: Tensor, first: int) -> Tensor:
         improvements, belief = super()._scores(X, first), self._current_belief()
-        v = self.steepness or float(belief.counts.mean()) / _HALVED_AT
-        cell = belief.cell(self.model._inputs(X).detach().flatten(0, 1)).reshape(X.shape[:2])
+        v = self.steepness or float(belief.counts.mean()) / HALVED_AT
+        cell = belief.cell(self.model.inputs(X).detach().flatten(0, 1)).reshape(X.shape[:2])
         scores = []
         for j, improvement in enumerate(improvements.unbind(-1), first):
             believed = one_hot(cell[:, :j], len(belief.counts)).sum(1)
             counts = _with_artificial_sites(improvement[:, 1:].detach(), belief.counts, believed, v)
             crowding = counts.gather(-1, cell[:, j, None])[:, 0]
-            scores.append(improvement[:, 0] + logsigmoid(_HALVED_AT - crowding / v))
+            scores.append(improvement[:, 0] + logsigmoid(HALVED_AT - crowding / v))
         return torch.stack(scores, -1)
 
 
@@ -121,10 +122,10 @@ class LogGlobalExpectedImprovement(GlobalExpectedImprovement):
 def _with_artificial_sites(log_ei: Tensor, sites: Tensor, believed: Tensor, v: float) -> Tensor:
     """The `b x c` counts that satisfy (5.7) in every cell that holds a believed point."""
     counts, taken = sites + believed, believed > 0
-    value = log_ei + logsigmoid(_HALVED_AT - counts / v)
+    value = log_ei + logsigmoid(HALVED_AT - counts / v)
     excess = log_ei - value.masked_fill(taken, -math.inf).amax(-1, keepdim=True)
     # Solve log(1 + exp(n / v - 5)) = excess for n.
-    needed = (v * (_HALVED_AT + excess + (-torch.expm1(-excess)).log())).floor() + 1
+    needed = (v * (HALVED_AT + excess + (-torch.expm1(-excess)).log())).floor() + 1
     return torch.where(taken & needed.isfinite(), torch.maximum(counts, needed), counts)
 
 
@@ -146,34 +147,32 @@ class _GlobalBelief(SolverBelief):
         sign: float,
     ) -> None:
         super().__init__(model, X[:1], transform, sign)
-        whole, regions, sites = model._additive(), model._regions, model._sample().X
-        self._process, self._local = whole.part(is_global=True), whole.part(is_global=False)
+        whole, regions, sites = model.additive_process(), model.regions, model.sample().X
+        self._local = replace(self._reader, process=whole.part(is_global=False))
         if candidates is None:
             d = sites.shape[-1]
             with torch.device("cpu"):
                 unit = SobolEngine(d, scramble=True, seed=0).draw(10 * d, dtype=torch.float64)
             points = sites.amin(0) + (sites.amax(0) - sites.amin(0)) * unit.to(sites)
         else:
-            points = model._inputs(candidates.detach())
+            points = model.inputs(candidates.detach())
         bare = regions(points).bincount(minlength=len(regions)) == 0
         points = torch.cat([points, regions.origin + regions.width * regions.centres[bare]])
         self._points, self._point_regions = regions.to_unit(points), regions(points)
         self.counts = self.cell(sites).bincount(minlength=len(points)).double()
 
         # Only the shape of `X` is read, so it may hold transformed points.
-        self.X = torch.cat([points, model._inputs(X)])
-        self._baseline = self._process.predict(self.X)
-        self.mean = self._shift + self._factor * self._baseline.mean
-        self.variance = self._factor**2 * self._baseline.variance
+        shared = replace(self._reader, process=whole.part(is_global=True))
+        self._read(replace(shared, inputs=torch.clone), torch.cat([points, model.inputs(X)]))
+        self._reader = shared
 
     def noise(self, X: Tensor) -> Tensor:
         """To the global process, the local one is noise as well."""
-        local = self._local.predict(self.model._inputs(X)).variance.clamp_min(0)
-        return super().noise(X) + self._factor**2 * local
+        return super().noise(X) + self._local.predict(X).variance.clamp_min(0)
 
     def cell(self, X: Tensor) -> Tensor:
         """The nearest candidate in the same region, for `n x d` transformed points."""
-        regions, cells = self.model._regions, []
+        regions, cells = self.model.regions, []
         for part in X.split(max(1, _ENTRIES // len(self._points))):
             distance = distances(regions.to_unit(part), self._points)
             elsewhere = regions(part).unsqueeze(-1) != self._point_regions

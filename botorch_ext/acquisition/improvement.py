@@ -163,7 +163,7 @@ class CompleteExpectedImprovement(ImprovementCriterion):
         scores = super()._scores(X, first)
         if not isinstance(self.model, LatticeGMRF):
             return scores
-        return scores - self.model._lattice.detour(self.model._inputs(X[:, first:]))
+        return scores - self.model.lattice.detour(self.model.inputs(X[:, first:]))
 
     def _form_belief(self) -> Belief:
         model, transform = self.model, self.posterior_transform

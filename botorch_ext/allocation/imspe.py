@@ -55,7 +55,7 @@ def imspe_allocation(model: SimulationGP, X: Any, budget: int, X_grid: Any = Non
 def _count_at(model: SimulationGP, X: Tensor) -> np.ndarray:
     """The model's replications at each row of `X`."""
     asked = Rows.single(X, X.new_zeros(len(X)))
-    own = Rows.single(model._rows.X, model._rows.size)
+    own = Rows.single(model.rows.X, model.rows.size)
     sites, site = pool(asked.extend(own))
-    totals = torch.zeros_like(sites.size).index_add_(0, site[len(X) :], model._rows.size.double())
+    totals = torch.zeros_like(sites.size).index_add_(0, site[len(X) :], model.rows.size.double())
     return totals[site[: len(X)]].cpu().numpy()

@@ -33,19 +33,13 @@ class Outlook(NamedTuple):
 @torch.no_grad()
 def look(model: SimulationGP, X: Tensor, X_grid: Tensor) -> Outlook:
     """The outlook for points that `read_points` has checked."""
-    shift, scale = model._require_affine_map("an allocation rule")
-    process = model._process()
-    at_X, at_grid = process.predict(model._inputs(X)), process.predict(model._inputs(X_grid))
+    reader = model.reader("an allocation rule")
+    at_X, at_grid = reader.predict(X), reader.predict(X_grid)
     # Without noise one replication settles a site. This is that limit, clear of rounding error.
-    size = model.train_targets.double().var(correction=0) + at_X.variance.abs().max()
-    noise = model._replication_noise(X).clamp_min(1e-12 * size + 1e-200)
-    return Outlook(
-        noise=scale**2 * noise,
-        among=scale**2 * process.covariance(at_X, at_X),
-        cross=scale**2 * process.covariance(at_X, at_grid),
-        mean=shift + scale * at_grid.mean,
-        variance=scale**2 * at_grid.variance,
-    )
+    size = (reader.scale * model.train_targets.double()).var(correction=0)
+    noise = reader.noise(X).clamp_min(1e-12 * (size + at_X.variance.abs().max()) + 1e-200)
+    among, cross = reader.covariance(at_X, at_X), reader.covariance(at_X, at_grid)
+    return Outlook(noise, among, cross, at_grid.mean, at_grid.variance)
 
 
 def read_points(name: str, points: Any, model: SimulationGP) -> Tensor:
@@ -55,7 +49,7 @@ def read_points(name: str, points: Any, model: SimulationGP) -> Tensor:
             "`model` must be one model of this package, such as a `StochasticKrigingGP`, because "
             "the rule needs the variance of one replication."
         )
-    like = model._rows.X
+    like = model.rows.X
     X = torch.as_tensor(points, dtype=like.dtype, device=like.device).detach()
     if X.ndim != 2 or not len(X) or X.shape[1] != like.shape[1]:
         raise ValueError(f"`{name}` must be n x {like.shape[1]} points, not {tuple(X.shape)}.")
@@ -67,7 +61,7 @@ def read_grid(X_grid: Any, X: Tensor, model: SimulationGP) -> Tensor:
     """`X_grid`, or by default Sobol points in the box that holds `X` and the model's sites."""
     if X_grid is not None:
         return read_points("X_grid", X_grid, model)
-    low, high = torch.cat([X, model._rows.X]).aminmax(dim=0)
+    low, high = torch.cat([X, model.rows.X]).aminmax(dim=0)
     with torch.device("cpu"):
         unit = SobolEngine(X.shape[1], scramble=True, seed=0).draw(_GRID_SIZE, dtype=X.dtype)
     return low + (high - low) * unit.to(X)

@@ -42,7 +42,7 @@ class SimOptSimulator:
 
     Example:
         >>> simulate = SimOptSimulator(SSContMinCost(), bounds=[(0, 1000), (0, 1000)])
-        >>> minimize(simulate, simulate.space, budget=1000)
+        >>> minimize(simulate, simulate.space, budget=100)
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class SimOptSimulator:
         except IndexError:
             problem = copy.deepcopy(self._problem)
         seeds = rng.integers(1, _SEED_LIMIT, (problem.model.n_rngs, 6)).tolist()
-        solution = Solution(self._vector(x), problem)
+        solution = Solution(self.vector(x), problem)
         solution.attach_rngs([MRG32k3a(tuple(seed)) for seed in seeds], copy=False)
         problem.simulate(solution, 1)
         self._idle.append(problem)
@@ -82,13 +82,13 @@ class SimOptSimulator:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_idle": []}
 
-    def _vector(self, x: np.ndarray) -> tuple[float, ...]:
+    def vector(self, x: np.ndarray) -> tuple[float, ...]:
         """`x` as SimOpt takes it."""
         pairs = zip(x, self.space.integer, strict=True)
         return tuple(int(value) if whole else float(value) for value, whole in pairs)
 
     def _feasible(self, x: np.ndarray) -> bool:
-        return self._problem.check_deterministic_constraints(self._vector(x))
+        return self._problem.check_deterministic_constraints(self.vector(x))
 
 
 class _Factors(SolverConfig):
@@ -113,7 +113,7 @@ class BotorchExtSolver(Solver):
 
     Example:
         >>> solver = BotorchExtSolver(fixed_factors={"bounds": [(0, 1000), (0, 1000)]})
-        >>> ProblemSolver(solver=solver, problem_name="SSCONT-1").run(n_macroreps=10)
+        >>> ProblemSolver(solver=solver, problem_name="SSCONT-1").run(n_macroreps=1, n_jobs=1)
     """
 
     name: str = "BOTORCHEXT"
@@ -130,7 +130,7 @@ class BotorchExtSolver(Solver):
 
     def solve(self, problem: Problem) -> None:
         """Run one macroreplication, on the random streams that SimOpt has set up for it."""
-        from botorch_ext.optimizer import Optimizer  # imports torch, which a worker does not need
+        from botorch_ext import Optimizer  # imports torch, which a worker does not need
 
         factors = self.factors
         simulator = SimOptSimulator(problem, factors["bounds"] or None, factors["integer"] or None)
@@ -148,7 +148,7 @@ class BotorchExtSolver(Solver):
         solutions: dict[tuple[float, ...], Solution] = {}
         while not optimizer.done:
             for x, replications in optimizer.ask():
-                if (vector := simulator._vector(x)) not in solutions:
+                if (vector := simulator.vector(x)) not in solutions:
                     solutions[vector] = self.create_new_solution(vector, problem)
                 self.budget.request(replications)
                 problem.simulate(solutions[vector], replications)
@@ -157,7 +157,7 @@ class BotorchExtSolver(Solver):
         # SimOpt measures progress from the problem's initial solution.
         self._recommend(tuple(problem.factors["initial_solution"]), 0, problem)
         for step in optimizer.result().history:
-            self._recommend(simulator._vector(step.x), step.replications, problem)
+            self._recommend(simulator.vector(step.x), step.replications, problem)
 
     def _recommend(self, vector: tuple[float, ...], spent: int, problem: Problem) -> None:
         if not self.recommended_solns or self.recommended_solns[-1].x != vector:

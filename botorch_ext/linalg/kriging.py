@@ -39,14 +39,14 @@ class KrigingSystem:
 
     def weights(self) -> Tensor:
         """`α = Σ⁻¹ (y - F β)`, where `Σ = K + diag(noise)`: the mean is `f(x)ᵀβ + k(x)ᵀα`."""
-        return self._unwhiten(self.residual[:, None])[:, 0]
+        return self.unwhiten(self.residual[:, None])[:, 0]
 
     def precision(self, restricted: bool = True) -> Tensor:
         """`Σ⁻¹`, or if `restricted` the `Ξ = Σ⁻¹ - Σ⁻¹F (FᵀΣ⁻¹F)⁻¹ FᵀΣ⁻¹` of equation (15)."""
         inverse = torch.cholesky_inverse(self.L).mT
         if not restricted:
             return inverse
-        trend = self._unwhiten(self.Q)
+        trend = self.unwhiten(self.Q)
         return inverse.addmm_(trend, trend.mT, alpha=-1)
 
     def negative_log_likelihood(self, restricted: bool) -> Tensor:
@@ -71,7 +71,8 @@ class KrigingSystem:
         mean = torch.where(determined, self.y - self.weights() / diagonal, self.y)
         return mean, torch.where(determined, (1 / diagonal - self.noise).clamp_min(0), math.inf)
 
-    def _unwhiten(self, columns: Tensor) -> Tensor:
+    def unwhiten(self, columns: Tensor) -> Tensor:
+        """`L⁻ᵀ` times the columns."""
         return torch.linalg.solve_triangular(self.L.mT, columns, upper=True)
 
 
@@ -108,7 +109,7 @@ class _NegativeLogLikelihood(torch.autograd.Function):
         if ctx.needs_input_grad[2]:
             grad_F = -torch.outer(alpha, system.beta)
             if ctx.reml:
-                grad_F += system._unwhiten(system.Q) @ torch.linalg.inv(system.R).mT
+                grad_F += system.unwhiten(system.Q) @ torch.linalg.inv(system.R).mT
                 grad_F -= torch.linalg.pinv(system.F).mT
             grad_F *= grad
         return grad_K, grad_noise, grad_F, grad * alpha, None, None

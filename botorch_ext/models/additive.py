@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_ext.checks import check_choice, check_count
-from botorch_ext.linalg import additive, kriging
-from botorch_ext.linalg.additive import AdditiveProcess, GlobalPrior, LocalPriors
-from botorch_ext.linalg.blocks import solve_diagonal
+from botorch_ext.linalg import kriging
+from botorch_ext.linalg.additive import process as additive
+from botorch_ext.linalg.additive.blocks import solve_diagonal
+from botorch_ext.linalg.additive.process import AdditiveProcess, GlobalPrior, LocalPriors
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale, pool
 from botorch_ext.models.fitting import Start, minimize_loss, with_priors
@@ -94,14 +95,19 @@ class AdditiveGlobalLocalGP(SimulationGP):
             )
         self.estimation = estimation
         self._earlier: AdditiveProcess | None = None
-        sample = self._sample()
+        sample = self.sample()
         self._regions = _read_regions(sample.X, num_regions, partition)
         Z = self._read_inducing_points(sample, inducing_points, num_bands)
         self._layout = _Layout(Z, self.num_regions)
-        width, variance = input_scale(sample.X), output_scale(self._sites()).square()
+        width, variance = input_scale(sample.X), output_scale(self.sites()).square()
         self.global_kernel = ScaledMatern(width, variance)
         self._local_kernel = ScaledMatern(self._region_width(sample.X), variance / 4)
         self.to(self._rows.X)
+
+    @property
+    def regions(self) -> Regions:
+        """The partition of the transformed inputs."""
+        return self._regions
 
     @property
     def num_regions(self) -> int:
@@ -126,7 +132,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
 
     def region(self, X: Tensor) -> Tensor:
         """The `... x n` regions, counted from 0, of the `... x n x d` points `X`."""
-        points = self._inputs(X).detach()
+        points = self.inputs(X).detach()
         check_finite("X", X)
         return self._regions(points.flatten(end_dim=-2)).reshape(X.shape[:-1])
 
@@ -143,10 +149,10 @@ class AdditiveGlobalLocalGP(SimulationGP):
 
         Every other parameter stays as it is. The model is changed in place, and returned.
         """
-        self._refuse_fantasies("be fitted")
+        self.refuse_fantasies("be fitted")
         if check_count("region", region, minimum=0) >= self.num_regions:
             raise ValueError(f"`region` must be below {self.num_regions}, not {region}.")
-        self._earlier, sample = self._additive(), self._sample()
+        self._earlier, sample = self.additive_process(), self.sample()
         inside = self._regions(sample.X) == region
         X, noise = sample.X[inside], sample.noise(self.likelihood.noise.detach())[inside]
         own = Module()
@@ -197,8 +203,8 @@ class AdditiveGlobalLocalGP(SimulationGP):
         self._fit_global_stage(sample, settings)
         self._fit_local_stage(sample, sizes, settings)
 
-    def _with_rows(self, rows: Rows) -> Self:
-        twin = super()._with_rows(rows)
+    def with_rows(self, rows: Rows) -> Self:
+        twin = super().with_rows(rows)
         solved = self._cache and self._cache.process
         twin._earlier = solved if isinstance(solved, AdditiveProcess) else self._earlier
         return twin
@@ -292,15 +298,16 @@ class AdditiveGlobalLocalGP(SimulationGP):
         X, y, known, unit = (column[order] for column in sample[:4])
         return sample._replace(X=X, y=y, known=known, unit=unit), sizes
 
-    def _additive(self) -> AdditiveProcess:
-        self._refuse_fantasies("be split into its global and local parts")
-        process = self._solved()
+    def additive_process(self) -> AdditiveProcess:
+        """The solver's posterior, which can be split into its parts."""
+        self.refuse_fantasies("be split into its global and local parts")
+        process = self.solved()
         assert isinstance(process, AdditiveProcess)
         return process
 
     def _part_posterior(self, X: Tensor, is_global: bool) -> GPyTorchPosterior:
         shift, scale = self._require_affine_map("a part's posterior")
-        part, points = self.eval()._additive().part(is_global=is_global), self._inputs(X)
+        part, points = self.eval().additive_process().part(is_global=is_global), self.inputs(X)
         dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
         return GPyTorchPosterior(
             joint_distribution(part, points, dtype, shift=shift * is_global, scale=scale)

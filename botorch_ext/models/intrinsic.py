@@ -61,7 +61,7 @@ class IntrinsicKrigingGP(DenseKrigingGP):
         outcome_transform: Any = DEFAULT,
     ) -> None:
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
-        sample = self._sample()
+        sample = self.sample()
         self._chooses_order = isinstance(order, str)
         orders = first_order(order, sample.X.shape[-1])
         self.covar_module = IntegratedBrownianKernel(orders).to(sample.X)
@@ -106,7 +106,7 @@ class IntrinsicKrigingGP(DenseKrigingGP):
 
     def _undrifted(self, sample: Sample) -> Tensor:
         """The variance about the drift, so that the priors ignore the drift just as REML does."""
-        total = output_scale(self._sites()).square()
+        total = output_scale(self.sites()).square()
         Q = torch.linalg.qr(self._basis(sample.X)(sample.X)).Q
         n, p = Q.shape
         left = (sample.y - Q @ (sample.y @ Q)).square().sum()

@@ -40,7 +40,8 @@ class ScaledMatern(ScaleKernel):
             return self.outputscale.to(x1).expand(x1.shape[:-1])
         return _scaled_matern(self.base_kernel.lengthscale, self.outputscale, x1, x2)
 
-    def _frozen(self) -> Covariance:
+    def frozen(self) -> Covariance:
+        """The kernel at its present parameters."""
         lengthscale, variance = fixed_copies(self.base_kernel.lengthscale, self.outputscale)
         return StationaryCovariance(partial(_scaled_matern, lengthscale, variance), variance)
 
@@ -91,10 +92,10 @@ class KernelCovariance:
         self.kernel = kernel
 
     @classmethod
-    def frozen(cls, kernel: Kernel) -> Covariance:
+    def fixed(cls, kernel: Kernel) -> Covariance:
         """A float64 snapshot, which later changes to `kernel` do not reach."""
-        if "_frozen" in vars(type(kernel)):  # not inherited: a subclass may compute otherwise
-            return kernel._frozen()
+        if "frozen" in vars(type(kernel)):  # not inherited: a subclass may compute otherwise
+            return kernel.frozen()
         return cls(copy.deepcopy(kernel).double().requires_grad_(False))
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class DenseKrigingGP(SimulationGP):
         """The argument to change when the sites cannot determine the trend."""
 
     def _without_each_site(self, sample: Sample, noise: Tensor) -> tuple[Tensor, Tensor]:
-        process = self._solved()
+        process = self.solved()
         assert isinstance(process, KrigingProcess)
         return process.system.leave_one_out()
 
@@ -58,7 +58,7 @@ class DenseKrigingGP(SimulationGP):
 
     def _solve(self, sample: Sample) -> KrigingProcess:
         self._check_trend(sample.X)
-        kernel, noise = KernelCovariance.frozen(self.covar_module), self.likelihood.noise
+        kernel, noise = KernelCovariance.fixed(self.covar_module), self.likelihood.noise
         return KrigingProcess(
             kernel, self._basis(sample.X), sample.X, sample.y, sample.noise(noise)
         )

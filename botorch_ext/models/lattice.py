@@ -5,24 +5,23 @@ from typing import Any, Self
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import Normalize
-from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch import Module
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
-from botorch_ext.linalg.dissection import dissect
-from botorch_ext.linalg.eigenbasis import EigenbasisSolver, check_box
 from botorch_ext.linalg.kriging import negative_log_likelihood
-from botorch_ext.linalg.lattice import Lattice
-from botorch_ext.linalg.lattice_process import LatticeProcess
-from botorch_ext.linalg.precision import NEIGHBOURHOODS, LatticeSolver, couplings
-from botorch_ext.linalg.sparse import SparseSolver
+from botorch_ext.linalg.lattice.dissection import dissect
+from botorch_ext.linalg.lattice.eigenbasis import EigenbasisSolver, check_box
+from botorch_ext.linalg.lattice.nodes import Lattice
+from botorch_ext.linalg.lattice.prior import NEIGHBOURHOODS, LatticeSolver, couplings
+from botorch_ext.linalg.lattice.process import LatticeProcess
+from botorch_ext.linalg.lattice.sparse import SparseSolver
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, output_scale, read_rows
 from botorch_ext.models.fitting import Start, put_on_log_scale
 from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.models.noise import Sample
+from botorch_ext.models.sample import Sample
 from botorch_ext.space import Space
 
 
@@ -46,7 +45,7 @@ class LatticeGMRF(SimulationGP):
         outcome_transform: The default standardises the site means; None turns that off.
 
     Example:
-        >>> model = LatticeGMRF(train_X, train_Y, space=Space([(1, 99), (2, 100)], integer=True))
+        >>> model = LatticeGMRF(train_X, train_Y, space=Space([(0, 30), (-9, 9)], integer=True))
         >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         >>> optimize_acqf_discrete(CompleteExpectedImprovement(model), 1, model.nodes)
     """
@@ -65,13 +64,13 @@ class LatticeGMRF(SimulationGP):
         self._lattice = read_lattice(_choose_space(space, input_transform, X), neighbourhood)
         self._neighbourhood = neighbourhood
         super().__init__(train_X, train_Y, train_Yvar, None, outcome_transform)
-        variance = output_scale(self._sites()).square()
+        variance = output_scale(self.sites()).square()
         self.field = _Field(self._lattice, variance).to(self._rows.X)
 
-    @classmethod
-    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
-        """The constructor's arguments, with Ax's `model_options` passed on."""
-        return {**super().construct_inputs(training_data), **options}
+    @property
+    def lattice(self) -> Lattice:
+        """The nodes' geometry."""
+        return self._lattice
 
     @property
     def nodes(self) -> Tensor:
@@ -88,7 +87,7 @@ class LatticeGMRF(SimulationGP):
 
     def nearest_nodes(self, X: Tensor) -> Tensor:
         """Round the `... x n x d` points `X`, and move infeasible ones to the nearest node."""
-        nodes = self._lattice.nearest(self._inputs(X)).cpu().numpy()
+        nodes = self._lattice.nearest(self.inputs(X)).cpu().numpy()
         return X.new_tensor(self._lattice.points(nodes))
 
     def _check_sites(self, X: Tensor) -> None:
@@ -110,17 +109,18 @@ class LatticeGMRF(SimulationGP):
                 "fewer sites with more replications, which cost nothing."
             )
 
-    def _prior(self) -> LatticeSolver:
+    def prior(self) -> LatticeSolver:
+        """The solver of the prior covariance."""
         solver = EigenbasisSolver if self._lattice.cells is None else SparseSolver
         return solver(self._lattice, self._neighbourhood, self.field.theta(self._neighbourhood))
 
     def _solve(self, sample: Sample) -> LatticeProcess:
         noise = sample.noise(self.likelihood.noise)
-        return LatticeProcess(self._lattice, self._prior(), sample.X, sample.y, noise)
+        return LatticeProcess(self._lattice, self.prior(), sample.X, sample.y, noise)
 
     def _loss(self, sample: Sample) -> Tensor:
         sites, noise = self._lattice.nearest(sample.X), sample.noise(self.likelihood.noise)
-        K, F = self._prior().covariance(sites, sites), torch.ones_like(sample.X[:, :1])
+        K, F = self.prior().covariance(sites, sites), torch.ones_like(sample.X[:, :1])
         return negative_log_likelihood(K, noise, F, sample.y, restricted=False)
 
     def _starts(self, sample: Sample) -> list[Start]:
@@ -132,10 +132,10 @@ class LatticeGMRF(SimulationGP):
         super()._fit_parameters(sample, options=options, **settings)
 
     @torch.no_grad()
-    def _with_rows(self, rows: Rows) -> Self:
-        twin, process = super()._with_rows(rows), self._derived().process
+    def with_rows(self, rows: Rows) -> Self:
+        twin, process = super().with_rows(rows), self._derived().process
         if isinstance(process, LatticeProcess):
-            sample = twin._sample()
+            sample = twin.sample()
             noise = sample.noise(self.likelihood.noise)
             twin._derived().process = process.revised(sample.X, sample.y, noise)
         return twin

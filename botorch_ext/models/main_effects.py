@@ -45,7 +45,7 @@ class MainEffectsKernel(Kernel):
             return _covariance(self._values(), x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
         return _covariance(self._values(), x1, x2)
 
-    def _frozen(self) -> Covariance:
+    def frozen(self) -> Covariance:
         _, joint, alone, _ = values = fixed_copies(*self._values())
         return StationaryCovariance(partial(_covariance, values), joint + alone)
 

@@ -61,10 +61,10 @@ class StochasticKrigingGP(DenseKrigingGP):
             raise TypeError("`covar_module` must be a GPyTorch kernel with no batch shape.")
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
         self.trend, self._restricted = trend, estimation == "reml"
-        X = self._sample().X
+        X = self.sample().X
         self._check_trend(X)
         if covar_module is None:
-            variance = output_scale(self._sites()).square()
+            variance = output_scale(self.sites()).square()
             covar_module = ScaledMatern(input_scale(X), variance)
         self.covar_module = covar_module.to(self._rows.X)
 

@@ -35,7 +35,7 @@ def read_model(source: Any, kind: type[SimulationGP] = SimulationGP) -> Any:
         wanted = "a `botorch_ext.models` model" if kind is SimulationGP else kind.__name__
         got = "a result without a model" if model is None else type(model).__name__
         raise TypeError(f"This plot needs {wanted}, or the result of a method with one, not {got}.")
-    model._refuse_fantasies("be plotted")
+    model.refuse_fantasies("be plotted")
     return model
 
 
@@ -62,7 +62,7 @@ class Section:
         kind: type[SimulationGP] = SimulationGP,
     ) -> None:
         self.model = model = read_model(source, kind)
-        sites: Any = Rows._make(map(array, pool(model._rows)[0]))
+        sites: Any = Rows._make(map(array, pool(model.rows)[0]))
         best, d = getattr(source, "x", None), sites.X.shape[-1]
         self.space = _own_space(model, sites.X, best) if space is None else as_space(space)
         if self.space.dim != d:
@@ -71,7 +71,7 @@ class Section:
         self.ticks = [self._ticks(i) for i in self.inputs]
         if at is not None and len(self.inputs) == d:
             raise ValueError("`at` holds the inputs that are not drawn, and all are. Leave it out.")
-        centre = self.space._snap((self.space.lower + self.space.upper) / 2)
+        centre = self.space.snap((self.space.lower + self.space.upper) / 2)
         self._at = read_point(next(x for x in (at, best, centre) if x is not None), d)
         self.sites: Any = Rows._make(column[self.holds(sites.X)] for column in sites)
         self.best = best if best is not None and self.holds(best) else None
@@ -82,7 +82,7 @@ class Section:
 
     def holds(self, X: np.ndarray) -> np.ndarray:
         """Whether each point of `X` is in the section."""
-        held = np.delete(np.abs(X - self._at) <= 1e-6 * self.space._width, self.inputs, -1)
+        held = np.delete(np.abs(X - self._at) <= 1e-6 * self.space.width, self.inputs, -1)
         inside = (self.space.lower <= X) & (self.space.upper >= X)
         return held.all(-1) & inside[..., self.inputs].all(-1)
 
@@ -94,7 +94,7 @@ class Section:
         feasible = self.space.contains(X)
         if not feasible.any():
             raise ValueError(f"No feasible point has the other inputs as in {self._at}. Move `at`.")
-        points = self.model._rows.X.new_tensor(X[feasible]).unsqueeze(-2)
+        points = self.model.rows.X.new_tensor(X[feasible]).unsqueeze(-2)
         with torch.no_grad():
             parts = [function(part).reshape(len(part)) for part in points.split(_CHUNK)]
         values = np.full(feasible.shape, np.nan)
@@ -121,7 +121,7 @@ class Section:
 
 def _own_space(model: SimulationGP, X: np.ndarray, best: np.ndarray | None) -> Space:
     """The model's lattice, or else the box of its sites; whole numbers if the result's are."""
-    if (lattice := getattr(model, "_lattice", None)) is None:
+    if (lattice := getattr(model, "lattice", None)) is None:
         integer = best is not None and best.dtype.kind == "i"
         return Space(list(zip(X.min(0), X.max(0), strict=True)), integer)
 

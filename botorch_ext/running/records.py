@@ -15,13 +15,16 @@ from botorch_ext.running.journal import Record, read_lines
 from botorch_ext.running.replication import Failure, Outcome, Task
 from botorch_ext.space import Space
 
+# For each field that the header has gained, what a journal without it meant.
+_IMPLIED: dict[str, Any] = {}
+
 
 class Batch:
     """The replications that were asked for together, and the outcomes that have come in."""
 
     def __init__(self, tasks: list[Task]) -> None:
         self.tasks = tasks
-        self._outcomes: dict[bytes, dict[int, Outcome]] = {site_key(t.x): {} for t in tasks}
+        self.outcomes: dict[bytes, dict[int, Outcome]] = {site_key(t.x): {} for t in tasks}
 
     @classmethod
     def from_record(cls, record: Record) -> "Batch":
@@ -33,17 +36,19 @@ class Batch:
         return {"type": "batch", "requests": asked}
 
     def add(self, x: Any, first: int, outcomes: list[Outcome]) -> None:
-        self._outcomes[site_key(x)].update(enumerate(outcomes, first))
+        self.outcomes[site_key(x)].update(enumerate(outcomes, first))
 
-    def take_outcomes(self, other: "Batch") -> None:
-        self._outcomes = other._outcomes
+    @property
+    def finished(self) -> int:
+        """The number of replications that have an outcome."""
+        return sum(map(len, self.outcomes.values()))
 
     def missing(self) -> list[Task]:
         """The replications that have no outcome yet."""
         tasks = []
         for task in self.tasks:
             start, end = task.first, task.first + task.size
-            for index in (*sorted(self._outcomes[site_key(task.x)]), end):
+            for index in (*sorted(self.outcomes[site_key(task.x)]), end):
                 if index > start:
                     tasks.append(task._replace(first=start, size=index - start))
                 start = index + 1
@@ -52,7 +57,7 @@ class Batch:
     def drain(self) -> Iterator[tuple[np.ndarray, list[float], int]]:
         """Each site with its outputs and failures, once, in an order that timing cannot change."""
         for task in self.tasks:
-            outcomes = self._outcomes.pop(site_key(task.x), {})
+            outcomes = self.outcomes.pop(site_key(task.x), {})
             values = [v for _, v in sorted(outcomes.items()) if not isinstance(v, Failure)]
             if outcomes:
                 yield task.x, values, len(outcomes) - len(values)
@@ -70,7 +75,7 @@ def header_record(space: Space, given: Observations, **settings: Any) -> Record:
     if space.feasible is not None:
         # A rule cannot be stored, so it is known by its verdicts on 64 fixed points.
         steps = np.outer(np.arange(1, 65), np.sqrt(np.arange(space.dim) + 2.5)) % 1
-        probe = "".join(str(int(v)) for v in space.contains(space._snap(space._from_unit(steps))))
+        probe = "".join(str(int(v)) for v in space.contains(space.snap(space.from_unit(steps))))
     described = {
         "lower": space.lower.tolist(),
         "upper": space.upper.tolist(),
@@ -95,7 +100,7 @@ def _plain(value: Any) -> Any:
 def check_header(path: Path, stored: Record, header: Record) -> None:
     """Refuse to resume a journal that another problem or method wrote."""
     for name, value in header.items():
-        if stored.get(name) != value:
+        if stored.get(name, _IMPLIED.get(name)) != value:
             label = "direction (`maximize`)" if name == "maximize" else f"`{name}`"
             raise JournalError(
                 f"The journal {path} was written with a different {label}: "
@@ -139,7 +144,9 @@ def read_journal(path: str | os.PathLike[str]) -> Observations:
     """Read every replication in a journal. This needs no simulator, and the run may be going on.
 
     Example:
-        >>> minimize(simulate, space, 1000, observations=read_journal("earlier.jsonl"))
+        >>> result = minimize(lambda x, rng: rng.normal(x[0]), [(0, 1)], 20, journal="run.jsonl")
+        >>> read_journal("run.jsonl").replications
+        20
     """
     records = read_lines(Path(path)).records
     if not records:

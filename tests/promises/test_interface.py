@@ -27,7 +27,7 @@ def test_public_names_and_signatures_only_grow(package):
 def test_every_method_keeps_its_options():
     now = method_options()
     for method, then in RELEASED["options"].items():
-        assert {p.split()[0] for p in then} <= {p.split()[0] for p in now[method]}, method
+        assert {p.split()[0] for p in then} <= set(now[method]), method
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,141 @@
+"""`minimize`, `maximize` and `fit_to_precision`: a whole run in one call."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+from botorch_ext.checks import check_choice, check_number
+from botorch_ext.driver import Driver, RunSettings
+from botorch_ext.methods.bounded_error import RULES, Target
+from botorch_ext.observations import Observations
+from botorch_ext.optimizer.study import Study
+from botorch_ext.precision import PrecisionResult, PrecisionStudy
+from botorch_ext.result import Result
+from botorch_ext.running.replication import Simulator
+
+
+def minimize(
+    simulate: Simulator,
+    space: Any,
+    budget: int,
+    method: str = "auto",
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    *,
+    observations: Observations | None = None,
+    device: Any = "cpu",
+    **settings: Unpack[RunSettings],
+) -> Result:
+    """Find the input with the lowest mean output.
+
+    Args:
+        simulate: `simulate(x, rng)` runs one replication and returns one number. It should take
+            all its randomness from `rng`, a NumPy generator.
+        space: A `Space`, a list of `(low, high)` pairs, or a `2 x d` tensor of bounds.
+        budget: The most calls of `simulate` to make.
+        method: The method's name.
+        seed: Fixes the method's choices and every replication's random stream.
+        options: The method's options, by name.
+        observations: Earlier outputs to start from. They do not count against the budget.
+        device: Where the method's model computes.
+        workers: The number of local processes to simulate in; 1 (the default) simulates in this
+            one. With `executor`, the number of replications that it can run at once.
+        executor: A `concurrent.futures.Executor` to simulate on. It is left running.
+        journal: A file that records every replication. The same call resumes it, and a larger
+            `budget` extends it.
+        max_seconds: Start no replication after this time.
+        on_error: When a replication raises or returns no finite number, "raise" (the default) ends
+            the run, and "skip" charges it to the budget and goes on.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+        callback: Called with the result so far after each batch. Return True to stop the run.
+
+    Raises:
+        SimulationError: A replication failed. This and any other exception that ends a run,
+            `KeyboardInterrupt` included, has the result so far as `.result`.
+        JournalError: The journal cannot be resumed or written.
+
+    Example:
+        >>> def simulate(x, rng):
+        ...     return (x[0] - 1.5) ** 2 + rng.normal()
+        >>> minimize(simulate, [(0, 5)], budget=200).x
+    """
+    plan = (method, seed, options, observations, device, settings.get("workers", 1))
+    return Driver(simulate, Study(space, budget, False, *plan), **settings).run()
+
+
+def maximize(
+    simulate: Simulator,
+    space: Any,
+    budget: int,
+    method: str = "auto",
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    *,
+    observations: Observations | None = None,
+    device: Any = "cpu",
+    **settings: Unpack[RunSettings],
+) -> Result:
+    """Find the input with the highest mean output. The arguments are those of `minimize`."""
+    plan = (method, seed, options, observations, device, settings.get("workers", 1))
+    return Driver(simulate, Study(space, budget, True, *plan), **settings).run()
+
+
+def fit_to_precision(
+    simulate: Simulator,
+    space: Any,
+    relative_error: float = 0.1,
+    confidence: float = 0.99,
+    seed: int = 0,
+    *,
+    absolute_error: float = 0.0,
+    budget: int = 100_000,
+    method: str = "minimax",
+    options: Mapping[str, Any] | None = None,
+    observations: Observations | None = None,
+    device: Any = "cpu",
+    **settings: Unpack[RunSettings],
+) -> PrecisionResult:
+    """Simulate until stochastic Kriging predicts the mean output to a given precision everywhere.
+
+    The run stops when `z sd ≤ max(|mean| γ / (1 + γ), absolute_error)` on a fine grid (Tongarlak,
+    Ankenman and Nelson, equation 10). It warns if it spends the budget first, or finds that the
+    mean crosses zero, where no relative error can hold.
+
+    Args:
+        simulate: `simulate(x, rng)` runs one replication and returns one number.
+        space: A `Space`, a list of `(low, high)` pairs, or a `2 x d` tensor of bounds.
+        relative_error: `γ`, the error allowed as a share of the true mean.
+        confidence: The probability with which that holds at any one point.
+        seed: Fixes the design and every replication's random stream.
+        absolute_error: An error that is allowed however small the mean is.
+        budget: The most calls of `simulate` to make.
+        method: Each step replicates at the site that leaves the least worst error ("minimax"), at
+            the site with the "largest-error", or equally at all sites ("fixed").
+        options: `design`, `candidates` and `grid` (each a number of points, or the points),
+            `replications` at each design point, `step` (replications added to a site at a time),
+            `kernel` and `batch_size`.
+        observations: Earlier outputs to start from. They do not count against the budget.
+        device: Where the model computes.
+        settings: `workers`, `executor`, `journal`, `max_seconds`, `on_error`, `progress` and
+            `callback`, as for `minimize`. A journal can be resumed with another precision.
+
+    Example:
+        >>> surface = fit_to_precision(lambda x, rng: x[0] ** 2 + rng.normal(0, 0.2), [(1, 2)])
+        >>> surface.reached, surface.model.posterior(torch.tensor([[1.3]])).mean
+    """
+    check_choice("method", method, RULES)
+    target = Target(
+        check_number("relative_error", relative_error, 0, 1, closed=True),
+        check_number("absolute_error", absolute_error, 0, closed=True),
+        check_number("confidence", confidence, 0.5, 1, closed=True),
+    )
+    if not target.relative and not target.absolute:
+        raise ValueError(
+            "No noisy fit is exact. Make `relative_error` or `absolute_error` positive."
+        )
+    plan = (method, seed, options, observations, device, settings.get("workers", 1))
+    result = Driver(simulate, PrecisionStudy(target, space, budget, False, *plan), **settings).run()
+    assert isinstance(result, PrecisionResult)
+    if not result.reached and result.stop_reason in ("budget", "crosses_zero"):
+        warnings.warn(result.message, stacklevel=2)
+    return result

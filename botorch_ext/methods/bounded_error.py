@@ -1,0 +1,231 @@
+"""Simulating until a model is precise everywhere (Tongarlak, Ankenman and Nelson, section 3)."""
+
+import itertools
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_ext.allocation import equal_allocation, largest_error_allocation, minimax_allocation
+from botorch_ext.checks import check_count
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.search.design import (
+    MAXIMIN,
+    replace_failures,
+    spread_out,
+)
+from botorch_ext.search.method import Method, Plan, Recommendation
+from botorch_ext.search.model_choice import ordinary
+from botorch_ext.search.recommending import describe
+from botorch_ext.search.run import Run, requests
+from botorch_ext.search.surrogate import Surrogate, moments
+from botorch_ext.space import Space, distinct_rows
+
+RULES = ("minimax", "largest-error", "fixed")
+_GROWTH = 0.01  # by default, a step adds at least this share of the replications so far
+_SURE_OF_SIGN = 5.0  # standard deviations; high, because every site is tested at every step
+_MOST_CORNERS = 256
+# The default numbers of points. In one variable they are the paper's. More see finer detail.
+_ON_A_LINE = {"design": 5, "candidates": 4, "grid": 201}
+_DESIGN_A_VARIABLE, _CANDIDATES_A_VARIABLE, _GRID = 10, 40, 2000
+
+
+class Target(NamedTuple):
+    """Errors within `relative * |true mean|` or `absolute`, with pointwise `confidence`."""
+
+    relative: float
+    absolute: float
+    confidence: float
+
+    @property
+    def share(self) -> float:
+        """The `γ / (1 + γ)` of equation (10), which applies to the estimated mean."""
+        return self.relative / (1 + self.relative)
+
+    @property
+    def floor(self) -> float:
+        """The magnitude below which the absolute tolerance is the wider one."""
+        return self.absolute / self.share if self.share else math.inf
+
+    def ratios(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Each interval's half-width over the most that it may be."""
+        half_width = NormalDist().inv_cdf((1 + self.confidence) / 2) * sd
+        allowed = np.maximum(self.share * np.abs(mean), self.absolute)
+        return np.divide(half_width, allowed, out=np.full_like(sd, np.inf), where=allowed > 0)
+
+
+class Verdict(NamedTuple):
+    """How a model stands against the target.
+
+    Attributes:
+        worst: The grid point that is furthest from it.
+        error_ratio: `Target.ratios` there.
+        crosses_zero: Whether a purely relative target has proved impossible.
+        excluded: The number of grid points that were left out because simulations fail there.
+    """
+
+    worst: Recommendation
+    error_ratio: float
+    crosses_zero: bool
+    excluded: int
+
+    @property
+    def reached(self) -> bool:
+        return self.error_ratio <= 1 and not self.crosses_zero
+
+
+class BoundedError(Method):
+    """Both of the paper's procedures. `fit_to_precision` describes the options.
+
+    A subclass sets the three attributes. They are not options, because a journal binds the options
+    and a run must be able to go on to another target.
+    """
+
+    target: Target
+    rule: str
+    seed: int
+
+    def __init__(
+        self,
+        run: Run,
+        design: Any = None,
+        candidates: Any = None,
+        grid: Any = None,
+        replications: int = 6,
+        step: int | None = None,
+        kernel: str = "matern52",
+    ) -> None:
+        super().__init__(run)
+        space, d = run.space, run.dim
+        # Not `run.rng`, which changes when a run is extended: the points must stay the same.
+        rng = np.random.default_rng(self.seed)
+        usual = (
+            _ON_A_LINE
+            if d == 1
+            else {
+                "design": _DESIGN_A_VARIABLE * d + 5,
+                "candidates": _CANDIDATES_A_VARIABLE * d,
+                "grid": _GRID,
+            }
+        )
+        given = {"design": design, "candidates": candidates, "grid": grid}
+        self.design, others, self.grid = (_points(k, given[k], usual[k], space, rng) for k in usual)
+        self.candidates = distinct_rows(np.vstack([self.design, others]))
+        if np.ndim(grid) == 0:
+            self.grid = distinct_rows(np.vstack([self.grid, self.candidates, _corners(space)]))
+        if self.rule == "fixed":
+            self.design = self.candidates
+        self.adds_candidates = candidates is None
+        self.replications = check_count("replications", replications, minimum=2)
+        self.step = None if step is None else check_count("step", step)
+        if len(self.design) < min(2, len(self.grid)):
+            raise ValueError("`design` needs at least two distinct points. Add some.")
+        if len(self.candidates) + len(run.observations) > MAX_SITES:
+            raise ValueError(
+                f"The model is limited to {MAX_SITES:,} sites. Use a smaller `design` and fewer "
+                "`candidates`."
+            )
+        run.require_budget(
+            len(self.design) * self.replications,
+            f"{self.replications} at each of the {len(self.design)} sites of its first design",
+        )
+        self.surrogate = Surrogate(run, ordinary(kernel))
+
+    def batches(self) -> Plan:
+        run, surrogate = self.run, self.surrogate
+        if run.sites < len(self.design):
+            missing = [self.replications - run.count_at(x) for x in self.design]
+            if batch := requests(self.design, missing):
+                yield batch
+        yield from replace_failures(run, self.replications)
+        while True:
+            verdict = self._judge(surrogate.advance())
+            if (verdict.reached or verdict.crosses_zero) and not surrogate.is_fresh:
+                verdict = self._judge(surrogate.advance(refit=True))
+            if verdict.reached or verdict.crosses_zero:
+                return "precision" if verdict.reached else "crosses_zero"
+            yield requests(*self._allocate(verdict.worst))
+
+    def recommend(self, final: bool) -> Recommendation:
+        """The point where the model is furthest from the target."""
+        verdict = self._judge(self.surrogate.model(final))
+        return verdict.worst._replace(details={"verdict": verdict})
+
+    def _judge(self, model: SimulationGP) -> Verdict:
+        run, data = self.run, self.run.observations
+        grid = self.grid[run.viable(self.grid)]
+        mean, sd = moments(model, grid)
+        ratios = self.target.ratios(mean, sd)
+        if data.count.sum() <= 2 or run.sites < min(2, len(self.grid)):
+            ratios[:] = np.inf  # so few outputs say nothing of the error
+        i = int(ratios.argmax())
+        crosses = False
+        # Between the points of a lattice the mean can change its sign without being zero.
+        if not self.target.absolute and run.space.box_size == math.inf:
+            signs = np.sign(mean) if ratios[i] <= 1 else self._sure_signs(model)
+            crosses = {-1, 1} <= set(signs)
+        worst = describe(run, model, grid[i], mean[i], sd[i])
+        return Verdict(worst, float(ratios[i]), crosses, len(self.grid) - len(grid))
+
+    def _sure_signs(self, model: SimulationGP) -> np.ndarray:
+        """The signs at those sites where the model is sure and the sample agrees."""
+        data = self.run.observations
+        X, observed = data.X[data.count > 0], data.mean[data.count > 0]
+        mean, sd = moments(model, X)
+        return np.sign(mean[np.sign(observed) * mean > _SURE_OF_SIGN * sd])
+
+    def _allocate(self, worst: Recommendation) -> tuple[np.ndarray, np.ndarray]:
+        """The next step's sites and replications."""
+        run, data, X = self.run, self.run.observations, self.candidates
+        if self.rule != "fixed" and self.adds_candidates:
+            # A fixed set of candidates may have none near the worst point, and then never ends.
+            room = len(data) + len(X) + run.batch_size < MAX_SITES
+            X = distinct_rows(np.vstack([X, data.X, worst.x] if room else [X, data.X]))
+        X = X[run.viable(X)]
+        grown = int(_GROWTH * data.replications)
+        if self.rule == "fixed":
+            each = max(self.step or max(1, grown // len(X)), math.ceil(run.batch_size / len(X)))
+            budget = min(each * len(X), run.remaining)
+            return X, equal_allocation([run.count_at(x) for x in X], budget)
+        block = self.step or max(self.replications, grown)
+        budget = min(block * math.ceil(run.batch_size / block), run.remaining)
+        shared: dict[str, Any] = {"block": block, "floor": self.target.floor}
+        if self.rule == "largest-error":
+            return X, largest_error_allocation(worst.model, X, budget, **shared)
+        grid = self.grid[run.viable(self.grid)]
+        return X, minimax_allocation(worst.model, X, budget, grid, **shared)
+
+
+def _points(
+    name: str, given: Any, default: int, space: Space, rng: np.random.Generator
+) -> np.ndarray:
+    """The points that the option `name` holds, or as many well-spread ones as it asks for."""
+    if np.ndim(given) > 0:
+        X = np.array(given.tolist() if hasattr(given, "tolist") else given, dtype=float)
+        X = X[:, None] if X.ndim == 1 == space.dim else X
+        if X.ndim != 2 or not len(X) or X.shape[1] != space.dim or not space.contains(X).all():
+            raise ValueError(
+                f"`{name}` must be a number of points, or an n x {space.dim} array of points that "
+                f"all lie in {space}."
+            )
+        return distinct_rows(X)
+    n = check_count(name, default if given is None else given)
+    if (space.upper > space.lower).sum() <= 1:
+        # Evenly spaced as in the paper, where the candidates lie between the design's points.
+        unit = (np.arange(n) + 0.5) / n if name == "candidates" else np.linspace(0, 1, n)
+        X = space.admit(space.lower + np.outer(unit, space.upper - space.lower))
+        if len(X) == n:
+            return X
+    return (space.sample(n, rng) if name == "grid" else spread_out(space, n, rng, MAXIMIN)).astype(
+        float
+    )
+
+
+def _corners(space: Space) -> np.ndarray:
+    """The box's feasible corners, where errors tend to be largest, unless there are too many."""
+    ends = [sorted({low, high}) for low, high in zip(space.lower, space.upper, strict=True)]
+    if math.prod(map(len, ends)) > _MOST_CORNERS:
+        return np.empty((0, space.dim))
+    return space.admit(np.array(list(itertools.product(*ends))))

@@ -1,0 +1,114 @@
+"""Combined global and local optimisation: Meng (2017), table 4.1."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from botorch_ext.checks import check_choice, check_count, count_or
+from botorch_ext.models.inducing import BANDS, contour_clusters, contour_lines
+from botorch_ext.search.method import Plan
+from botorch_ext.search.regions import RegionSearch
+from botorch_ext.search.run import Request, Run, requests
+from botorch_ext.search.surrogate import noise
+
+_STEPS = 40  # of the local search in a run, if each took a whole share of the budget
+_ALLOCATED = 0.5  # to OCBA, for each replication of a step: more picks surer, and finds less
+
+
+class Cglo(RegionSearch):
+    """The global process picks a region, EI adds sites there, and replications settle them.
+
+    Args:
+        run: The run.
+        points_per_step: The sites that the local search adds between updates of the model.
+        max_points: `n_max`, the most new sites before the global stage is due again.
+        allocation_budget: `B_b`, the replications that OCBA spends in each iteration.
+        cluster_replications: `v_min`, the most that a site gets in an iteration to settle its band.
+        local_candidates: "normal" draws them about the last point. "mixed" adds some that are
+            spread over the region, and some near its best sites.
+        shared: See `RegionSearch`.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        points_per_step: int | None = None,
+        max_points: int | None = None,
+        allocation_budget: int | None = None,
+        cluster_replications: int = 0,
+        local_candidates: str = "mixed",
+        **shared: Any,
+    ) -> None:
+        super().__init__(run, **shared)
+        usual = max(self.sites / _STEPS, math.ceil(run.batch_size / self.replications))
+        self.points_per_step = count_or("points_per_step", points_per_step, usual)
+        self.max_points = count_or("max_points", max_points, 3 * self.points_per_step)
+        usual = max(_ALLOCATED * self.points_per_step * self.replications, run.batch_size)
+        self.allocation_budget = count_or("allocation_budget", allocation_budget, usual)
+        self.cluster_replications = check_count("cluster_replications", cluster_replications, 0)
+        check_choice("local_candidates", local_candidates, ("mixed", "normal"))
+        self.mixed = local_candidates == "mixed"
+
+    def batches(self) -> Plan:
+        run = self.run
+        yield from self.design()
+        while run.remaining >= self.max_points * self.replications:
+            start, region = self._global_search()
+            yield from self._local_search(start, region)
+            yield self._allocate(start)
+        while True:
+            rows = self.run.observed()
+            yield requests(run.observations.X[rows], self.ocba(rows, self.allocation_budget))
+
+    def _global_search(self) -> tuple[np.ndarray, int]:
+        """Step 3: the candidate with the highest gEI, and its region."""
+        best = self.promising()
+        return best[0], int(self.region(best)[0])
+
+    def _local_search(self, centre: np.ndarray, region: int) -> Plan:
+        """Step 4.1, until the region gains an inducing point or (4.7) prefers another region."""
+        clusters, left = self._clusters(region), self.max_points
+        while True:
+            candidates = [self.around(centre)]
+            if self.mixed:
+                candidates += [self.uniform(region), self.near_best(region)]
+            X = self.new_points(region, np.vstack(candidates), min(left, self.points_per_step))
+            if not len(X):
+                return None
+            yield requests(X, self.replications)
+            centre, left = X[-1], left - len(X)
+            if not left or self._clusters(region) > clusters or self._global_search()[1] != region:
+                return None
+
+    def _allocate(self, start: np.ndarray) -> list[Request]:
+        """Step 4.2, in the region of `start`: the larger of each site's two claims."""
+        data = self.run.observations
+        rows = self.sites_in(self.region(start[None])[0])
+        rows = rows if len(rows) else self.run.observed()
+        to_select = self.ocba(rows, min(self.allocation_budget, self.run.remaining))
+        statistics = data.mean[rows], noise(self.model(), data.X[rows]), data.count[rows]
+        to_settle = band_replications(*statistics, self._lines(), self.cluster_replications)
+        both = np.maximum(to_select, to_settle)
+        return requests(data.X[rows], both if both.sum() <= self.run.remaining else to_select)
+
+    def _lines(self) -> np.ndarray:
+        return contour_lines(self.run.observations.mean[self.run.observed()], BANDS)
+
+    def _clusters(self, region: int) -> int:
+        """The number of contour clusters in `region`, each of which claims an inducing point."""
+        data, rows = self.run.observations, self.sites_in(region)
+        if not len(rows):
+            return 0
+        X = data.X[rows] / self.run.space.width
+        return 1 + int(contour_clusters(X, data.mean[rows], 0 * rows, self._lines()).max())
+
+
+def band_replications(
+    mean: np.ndarray, variance: np.ndarray, count: np.ndarray, lines: np.ndarray, most: int
+) -> np.ndarray:
+    """Equation (4.9): what puts each mean three standard errors from every contour line."""
+    gap = np.abs(mean[:, None] - lines).min(-1)
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        needed = np.where(variance > 0, 9 * variance / gap**2, 0.0)
+    return np.clip(np.ceil(needed) - count, 0, most).astype(np.int64)

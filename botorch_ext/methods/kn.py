@@ -1,0 +1,163 @@
+"""The fully sequential selection procedure of Kim and Nelson (2001)."""
+
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_ext.checks import check_count, check_number
+from botorch_ext.search.method import Method, Plan, Recommendation
+from botorch_ext.search.recommending import own_estimate
+from botorch_ext.search.run import Request, Run, requests
+
+_MOST_SOLUTIONS = 20_000  # every pair is compared
+_LARGEST_BOX = 1_000_000
+_FIRST_STAGE = 10  # more give tighter allowances, and spend more on hopeless solutions
+_BLOCK = 2**18  # pairs held at once
+
+
+class KimNelson(Method):
+    """Simulate every solution, and drop each as soon as another leads it by enough.
+
+    If outputs are normal and the best mean leads all others by `delta` or more, the best solution
+    is the one left with probability at least `confidence`.
+
+    Args:
+        run: The run.
+        delta: The smallest difference worth detecting, in the output's units. By default, the
+            smallest with which the procedure is sure to end within the budget.
+        confidence: The probability of correct selection, `1 - α`.
+        first_stage: `n₀`, the replications of every solution from which variances are estimated.
+            By default 10, or fewer if that would take over half of the budget.
+    """
+
+    allows_common_random_numbers = True
+
+    def __init__(
+        self,
+        run: Run,
+        delta: float | None = None,
+        confidence: float = 0.95,
+        first_stage: int | None = None,
+    ) -> None:
+        super().__init__(run)
+        self.delta = None if delta is None else check_number("delta", delta, low=0)
+        self.confidence = check_number("confidence", confidence, low=0.5, high=1, closed=True)
+        size = run.space.box_size
+        if size > _LARGEST_BOX or len(run.space.points) > _MOST_SOLUTIONS:
+            raise ValueError(
+                f'"kn" simulates every solution, so it needs integer variables and at most '
+                f"{_MOST_SOLUTIONS:,} feasible points in a box of at most {_LARGEST_BOX:,}. For "
+                f'{run.space}, use `method="auto"`, or "gmia" if all variables are integers.'
+            )
+        self.X = run.space.points
+        k, given = len(self.X), run.observations.replications - run.spent
+        if first_stage is None:
+            first_stage = min(_FIRST_STAGE, max(2, (given + run.budget) // (2 * k)))
+        self.first_stage = check_count("first_stage", first_stage, minimum=2)
+        run.require_budget(
+            k * (self.first_stage + 1),
+            f"for a first stage at all {k:,} solutions and one more each",
+        )
+        # Earlier outputs came from other streams, so they are not paired as later ones will be.
+        self._unpaired = run.common_random_numbers and given > 0
+        self._alive = np.arange(k)
+        self._rows: np.ndarray | None = None  # of the solutions in the observations
+        self._selected = False
+
+    def batches(self) -> Plan:
+        run, data, n0 = self.run, self.run.observations, self.first_stage
+        if batch := requests(self.X, [n0 - run.count_at(x) for x in self.X]):
+            yield batch
+        self._rows = np.array([data.index(x) for x in self.X])
+        yield from self._reach(n0)
+        if not len(self._alive):
+            return "failures"
+        first = np.zeros((len(self.X), n0))
+        first[self._alive] = [data.values(x)[:n0] for x in self.X[self._alive]]
+        first -= first[:, :1]  # keeps the variance of equal outputs exactly zero
+        first = (first - first.mean(-1, keepdims=True)) / math.sqrt(n0 - 1)
+        h2 = h_squared(len(self.X), n0, 1 - self.confidence)
+        if self.delta is None:
+            widest = max(block.max() for _, block in _variances(first[self._alive]))
+            stages = n0 + max(0, run.remaining - 1) // len(self._alive)
+            self.delta = math.sqrt(h2 * widest / stages)
+
+        r = n0
+        while len(self._alive) > 1:
+            means = run.sign * self._means(r)
+            kept, undecided = screen(means, first[self._alive], r, h2, self.delta)
+            # Once every allowance has shrunk to nothing, those left are tied.
+            self._alive = self._alive[kept] if undecided else self._alive[[means.argmin()]]
+            if len(self._alive) > 1:
+                r += 1
+                yield from self._reach(r)
+        self._selected = len(self._alive) == 1
+        return "selected" if self._selected else "failures"
+
+    def recommend(self, final: bool) -> Recommendation:
+        data = self.run.observations
+        details = {
+            "survivors": len(self._alive),
+            "delta": self.delta,
+            "guaranteed": self._selected and not self._unpaired and not data.failures.any(),
+        }
+        rows = np.zeros(0, int) if self._rows is None else self._rows[self._alive]
+        rows = rows[data.count[rows] > 0]
+        if not len(rows):
+            return own_estimate(self.run, self.run.best_observed())._replace(details=details)
+        row = rows[np.argmin(self.run.sign * data.mean[rows])]
+        return own_estimate(self.run, row)._replace(details=details)
+
+    def _reach(self, r: int) -> Generator[list[Request], None, None]:
+        """Bring every survivor to `r` outputs, and drop those that mostly fail."""
+        assert self._rows is not None
+        data = self.run.observations
+        while True:
+            rows = self._rows[self._alive]
+            self._alive = self._alive[data.failures[rows] <= data.count[rows]]
+            missing = r - data.count[self._rows[self._alive]]
+            if not (missing > 0).any():
+                return
+            # Idle workers simulate ahead. Later stages find those outputs and use them in order.
+            ahead = math.ceil(self.run.batch_size / len(self._alive)) - 1
+            yield requests(self.X[self._alive], missing + ahead)
+
+    def _means(self, r: int) -> np.ndarray:
+        """The mean of each survivor's first `r` outputs."""
+        assert self._rows is not None
+        data, rows = self.run.observations, self._rows[self._alive]
+        means = data.mean[rows]
+        for i in np.flatnonzero(data.count[rows] > r):
+            means[i] = data.values(self.X[self._alive[i]])[:r].mean()
+        return means
+
+
+def h_squared(k: int, n0: int, alpha: float) -> float:
+    """`h² = 2 η (n₀ - 1)`, with the `η` that holds under common random numbers too."""
+    return (n0 - 1) * ((2 * alpha / max(1, k - 1)) ** (-2 / (n0 - 1)) - 1)
+
+
+def screen(
+    means: np.ndarray, first: np.ndarray, r: int, h2: float, delta: float
+) -> tuple[np.ndarray, bool]:
+    """Which solutions no other leads by over `W = max(0, δ / 2r (h² S² / δ² - r))`.
+
+    Lower means are better, and `S²` is the squared distance between two rows of `first`. The flag
+    says whether any `W` is still positive.
+    """
+    kept, undecided = np.ones(len(means), dtype=bool), False
+    for rows, variances in _variances(first):
+        # With no variance at all the default δ is 0, and so is every allowance.
+        allowance = np.maximum(variances * (h2 / (2 * r * delta) if delta else 0) - delta / 2, 0)
+        kept[rows] = means[rows] <= (means + allowance).min(-1)
+        undecided = undecided or bool(allowance.any())
+    return kept, undecided
+
+
+def _variances(first: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    size = max(1, _BLOCK // len(first))
+    for start in range(0, len(first), size):
+        rows = slice(start, start + size)
+        yield rows, cdist(first[rows], first, "sqeuclidean")

@@ -1,0 +1,93 @@
+"""Parallel global and local optimisation: Meng (2017), table 5.1."""
+
+from typing import Any
+
+import numpy as np
+
+from botorch_ext.checks import check_choice, count_or
+from botorch_ext.search.method import Plan
+from botorch_ext.search.pattern import POLLS_A_SEARCH, PatternSearch, poll_together, read_meshes
+from botorch_ext.search.regions import RegionSearch
+from botorch_ext.search.run import Run, requests
+
+_ALLOCATED = 0.25  # to OCBA, for each replication of the search: more picks surer, and finds less
+
+
+class Pglo(RegionSearch):
+    """The global process shares `q` pattern searches among regions, and EI starts them.
+
+    Args:
+        run: The run.
+        searches: `q`. By default the number of workers, if the budget allows that many.
+        max_points: `n_max`: no poll starts once an iteration has added this many sites.
+        pattern_points: `p_max`: the searches restart once their polls have added this many.
+        mesh: The searches' first step, as a share of each variable's range.
+        min_mesh: `M_min`: the searches restart once the step of one is down to this.
+        allocation_budget: `B_a`, the replications that OCBA spends in each iteration.
+        local_candidates: "uniform" spreads them over the region. "mixed" adds some near its best
+            sites.
+        shared: See `RegionSearch`.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        searches: int | None = None,
+        max_points: int | None = None,
+        pattern_points: int | None = None,
+        mesh: float | None = None,
+        min_mesh: float | None = None,
+        allocation_budget: int | None = None,
+        local_candidates: str = "mixed",
+        **shared: Any,
+    ) -> None:
+        super().__init__(run, **shared)
+        poll = 2 * run.dim
+        q = self.q = count_or(
+            "searches", searches, min(run.batch_size, self.sites / (POLLS_A_SEARCH * poll))
+        )
+        count_or("num_candidates", shared.get("num_candidates"), q, minimum=q)
+        self.pattern_points = count_or("pattern_points", pattern_points, 2 * q * poll)
+        self.max_points = count_or("max_points", max_points, q + self.pattern_points)
+        self.mesh, self.min_mesh = read_meshes(mesh, min_mesh, self.design_spacing / 4)
+        usual = max(_ALLOCATED * self.max_points * self.replications, run.batch_size)
+        self.allocation_budget = count_or("allocation_budget", allocation_budget, usual)
+        check_choice("local_candidates", local_candidates, ("mixed", "uniform"))
+        self.mixed = local_candidates == "mixed"
+
+    def batches(self) -> Plan:
+        run = self.run
+        yield from self.design()
+        while True:
+            # Step 3: each of the q candidates earns its region one search.
+            promising = self.promising(self.q, self.max_points / self.q)
+            yield from self._local_search(promising)
+            rows = self.run.observed()
+            counts = self.ocba(rows, min(self.allocation_budget, run.remaining))
+            yield requests(run.observations.X[rows], counts)
+
+    def _local_search(self, promising: np.ndarray) -> Plan:
+        """Step 4. It leaves enough of the budget for the allocation that follows."""
+        run, data = self.run, self.run.observations
+        room = (run.remaining - self.allocation_budget) // self.replications
+        last = len(data) + min(self.max_points, room)
+        while len(data) < last and len(starts := self._starts(promising)):
+            yield requests(starts, self.replications)
+            searches = [PatternSearch(run, x, self.mesh) for x in starts]
+            restart = min(last, len(data) + self.pattern_points)
+            while len(data) < restart and all(s.mesh > self.min_mesh for s in searches):
+                self.model()
+                if batch := poll_together(run, searches, self.replications):
+                    yield batch
+                for search in searches:
+                    search.move()
+        return None
+
+    def _starts(self, promising: np.ndarray) -> np.ndarray:
+        starts = []
+        for region, q in zip(*np.unique(self.region(promising), return_counts=True), strict=True):
+            candidates = [self.uniform(region)]
+            if self.mixed:
+                candidates.append(self.near_best(region))
+            starts.append(self.new_points(region, np.vstack(candidates), q))
+        return np.vstack(starts)

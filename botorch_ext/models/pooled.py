@@ -1,0 +1,249 @@
+"""A model's data: the user's rows, and the transformed sites and noise that follow from them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.gpytorch import GPyTorchModel
+from gpytorch import Module
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from botorch_ext.models.data import Rows, Summary, pool, read_rows
+from botorch_ext.models.noise import NoiseCurve, interpolate_known_noise, noise_likelihood
+from botorch_ext.models.sample import Sample
+from botorch_ext.models.snapshot import Snapshot
+from botorch_ext.models.transforms import (
+    affine_map,
+    prepare_input_transform,
+    prepare_outcome_transform,
+    transform_rows,
+)
+
+
+class _Pooled(NamedTuple):
+    """The sites that follow from some rows and from one state of the outcome transform."""
+
+    rows: Rows
+    snapshot: Snapshot
+    sites: Rows
+
+
+class PooledModel(GPyTorchModel, ExactGP):
+    """Stores the user's rows, untransformed, and shows them as a solver or BoTorch wants them."""
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor | Summary,
+        train_Yvar: Tensor | None,
+        input_transform: Any,
+        outcome_transform: Any,
+    ) -> None:
+        rows = read_rows(train_X, train_Y, train_Yvar)
+        sites = pool(rows)[0]
+        self._check_sites(sites.X)
+        input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
+        outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
+        pooled = _pool_transformed(outcome_transform, rows)
+        ExactGP.__init__(self, None, None, noise_likelihood(pooled.sites).to(rows.X))
+        # BoTorch tests `hasattr`, so an absent transform must not be stored as None.
+        if input_transform is not None:
+            self.input_transform = input_transform
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform
+        self.noise_curve = NoiseCurve(rows.X)
+        self._rows = rows
+        self._fantasies: tuple[Rows, ...] = ()
+        self._pooled: _Pooled | None = pooled
+
+    @property
+    def rows(self) -> Rows:
+        """The data as they were given."""
+        return self._rows
+
+    @property
+    def fantasies(self) -> tuple[Rows, ...]:
+        """Batches of further rows, with their outputs in transformed units."""
+        return self._fantasies
+
+    def sites(self) -> Rows:
+        """The distinct sites, with their outputs in transformed units."""
+        transform, pooled = getattr(self, "outcome_transform", None), self._pooled
+        if (
+            pooled is None
+            or any(a is not b for a, b in zip(pooled.rows, self._rows, strict=True))
+            or not pooled.snapshot.matches(transform)
+        ):
+            pooled = self._pooled = _pool_transformed(transform, self._rows)
+        return pooled.sites
+
+    @torch.no_grad()
+    def sample(self) -> Sample:
+        """The sites as a solver takes them."""
+        sites = self.sites()
+        learnt, curve = sites.known.isnan(), self.noise_curve(sites.X)
+        return Sample(
+            X=self._training_inputs(sites.X),
+            y=sites.mean,
+            known=sites.known.nan_to_num(0.0),
+            unit=learnt * curve / sites.size,
+            dof=(sites.size - 1)[learnt].sum(),
+            spread=(sites.spread / curve)[learnt].sum(),
+        )
+
+    def inputs(self, X: Tensor) -> Tensor:
+        """Points in the user's units as a solver takes them."""
+        self._check_points(X)
+        return self.transform_inputs(X.to(self._rows.X.dtype)).double()
+
+    def _training_inputs(self, X: Tensor) -> Tensor:
+        if hasattr(self, "input_transform"):
+            X = self.input_transform.preprocess_transform(X.to(self._rows.X.dtype))
+        return X.double()
+
+    def _replication_noise(self, X: Tensor) -> Tensor:
+        """The `... x n` variances of one replication at untransformed `X`, in transformed units."""
+        self._check_points(X)
+        if self._rows.known.isnan().any():
+            return self.likelihood.noise.detach() * self.noise_curve(X.double())
+        return interpolate_known_noise(self.sites(), X.double())
+
+    def affine_map(self) -> tuple[Any, Any] | None:
+        """The outcome transform as a shift and a scale, if it is that simple."""
+        return affine_map(getattr(self, "outcome_transform", None))
+
+    def _require_affine_map(self, purpose: str) -> tuple[Any, Any]:
+        if (affine := self.affine_map()) is None:
+            raise UnsupportedError(
+                f"`{purpose}` has no closed form in your units under this `outcome_transform`. "
+                "Transform `train_Y` yourself and keep the default."
+            )
+        return affine
+
+    def _check_points(self, X: Tensor) -> None:
+        d = self._rows.X.shape[-1]
+        if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != d:
+            got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
+            raise ValueError(f"`X` must be a `... x n x {d}` tensor of points, not {got}.")
+
+    def refuse_fantasies(self, action: str) -> None:
+        """Raise if this is a fantasy model, which cannot do `action`."""
+        if self._fantasies:
+            raise UnsupportedError(f"A fantasy model cannot {action}. Use the model it came from.")
+
+    def _check_sites(self, X: Tensor) -> None:
+        """Refuse untransformed sites that the model cannot take. Runs before anything is built."""
+
+    # Views of the data for BoTorch and GPyTorch
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The distinct sites: as in BoTorch, transformed in eval mode and not in train mode."""
+        X = self._stack(lambda rows: rows.X, event_dims=2)
+        return ((X if self.training else self._training_inputs(X).detach()).to(self._rows.X),)
+
+    @train_inputs.setter
+    def train_inputs(self, value: Any) -> None:
+        _refuse_assignment(value)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The mean output at each site, transformed."""
+        return self._stack(lambda rows: rows.mean, event_dims=1).to(self._rows.X)
+
+    @train_targets.setter
+    def train_targets(self, value: Any) -> None:
+        _refuse_assignment(value)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, unless the model was conditioned on a batch of fantasies."""
+        shapes = [s for f in self._fantasies for s in (f.X.shape[:-2], f.mean.shape[:-1])]
+        return torch.broadcast_shapes(*shapes) if shapes else torch.Size()
+
+    def _stack(self, column: Callable[[Rows], Tensor], event_dims: int) -> Tensor:
+        parts = [column(rows) for rows in (self.sites(), *self._fantasies)]
+        parts = [part.expand(*self.batch_shape, *part.shape[-event_dims:]) for part in parts]
+        return torch.cat(parts, -event_dims)
+
+    def set_train_data(
+        self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the sites or their means, in the units of `train_inputs` and `train_targets`.
+
+        With as many sites as before, each keeps its replication count and its noise.
+        """
+        self.refuse_fantasies("have its data replaced")
+        sites = pool(self._rows)[0].map(lambda column: column.to(self._rows.X))
+        X, Y = sites.X, sites.mean.unsqueeze(-1)
+        if inputs is not None:
+            X = inputs if isinstance(inputs, Tensor) else inputs[0]
+            if hasattr(self, "input_transform") and not self.training:
+                X = self.input_transform.untransform(X)
+        if targets is not None:
+            Y = targets.unsqueeze(-1)
+            if hasattr(self, "outcome_transform"):
+                Y = self.outcome_transform.untransform(Y, X=X)[0]
+        rows = read_rows(X, Y, None).map(lambda column: column.to(self._rows.X))
+        if rows.X.shape == sites.X.shape:
+            rows = sites._replace(X=rows.X, mean=rows.mean)
+        elif strict or not sites.known.isnan().all():
+            raise ValueError(
+                "The number of sites can change only with `strict=False` and learnt noise. Use "
+                "`condition_on_observations` to add data, or build a new model."
+            )
+        self._check_sites(pool(rows)[0].X)
+        self._rows = rows
+
+    # Module behaviour
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode. The transforms stay as they were learnt at construction."""
+        Module.train(self, mode)
+        for name in ("input_transform", "outcome_transform"):
+            if hasattr(self, name):
+                getattr(self, name).eval()
+        return self
+
+    def eval(self) -> Self:
+        """Leave train mode."""
+        return self.train(False)
+
+    def _set_transformed_inputs(self) -> None:
+        """Do nothing. A `ModelListGP` calls this to overwrite its members' data as modes change."""
+
+    _revert_to_original_inputs = _set_transformed_inputs
+
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """Load parameters. With `keep_transforms=False` the model's own transforms stay."""
+        if not keep_transforms:
+            prefixes = ("input_transform.", "outcome_transform.")
+            own = {k: v for k, v in self.state_dict().items() if k.startswith(prefixes)}
+            state_dict = {**state_dict, **own}
+        if assign:
+            self.to(state_dict["noise_curve.offset"])
+        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # How torch moves a module; the data must move with it.
+        self._rows = self._rows.map(fn)
+        self._fantasies = tuple(rows.map(fn) for rows in self._fantasies)
+        return torch.nn.Module._apply(self, fn, recurse)
+
+
+@torch.no_grad()
+def _pool_transformed(transform: Any, rows: Rows) -> _Pooled:
+    return _Pooled(rows, Snapshot(transform), pool(transform_rows(transform, rows))[0])
+
+
+def _refuse_assignment(value: Any) -> None:
+    if value is not None:
+        raise UnsupportedError("Training data cannot be assigned. Use `set_train_data`.")

@@ -1,0 +1,1 @@
+"""Ask and tell, the budget, pending requests, and replay from a record."""

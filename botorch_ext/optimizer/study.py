@@ -1,0 +1,194 @@
+"""The ask/tell core that every run goes through."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from botorch_ext import methods
+from botorch_ext.checks import check_count, check_flag
+from botorch_ext.observations import Observations, read_point, site_key
+from botorch_ext.result import Result, Step
+from botorch_ext.search.method import Method, Recommendation
+from botorch_ext.search.recommending import Recommender
+from botorch_ext.search.run import Request, Run
+from botorch_ext.space import as_space
+
+
+class Study:
+    """A method at work on a run. `Optimizer` describes the arguments and `ask` and `tell`.
+
+    Args:
+        workers: The batch size, unless the options give one.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        budget: int,
+        maximize: bool,
+        method: str = "auto",
+        seed: int = 0,
+        options: Mapping[str, Any] | None = None,
+        observations: Observations | None = None,
+        device: torch.device | str = "cpu",
+        workers: int = 1,
+    ) -> None:
+        space = as_space(space)
+        if options is not None and not isinstance(options, Mapping):
+            raise TypeError("`options` must be a dict from option names to values.")
+        self.name, self.options = method, dict(options or {})
+        self.seed = check_count("seed", seed, minimum=0)
+        workers = check_count("workers", workers)
+        common = self.options.get("common_random_numbers", False)
+        self.run = Run(
+            space=space,
+            maximize=check_flag("maximize", maximize),
+            budget=check_count("budget", budget),
+            batch_size=check_count("batch_size", self.options.get("batch_size", workers)),
+            common_random_numbers=check_flag("common_random_numbers", common),
+            rng=np.random.default_rng(self.seed),
+            observations=Observations(space.dim),
+            device=_usable_device(device),
+        )
+        space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
+        if observations is not None:
+            if not isinstance(observations, Observations):
+                raise TypeError("`observations` must be an `Observations`, as on a result.")
+            self._check_sites("observations", observations.X)
+            self.run.observations = observations.copy()
+        self._history: list[Step] = []
+        self._reason: str | None = None
+        self.restart()
+
+    @property
+    def done(self) -> bool:
+        return not self.run.pending and (self._reason is not None or not self.run.remaining)
+
+    @property
+    def pending(self) -> list[Request]:
+        return [Request(self.run.space.cast(x), n) for x, n in self.run.pending.values()]
+
+    def ask(self) -> list[Request]:
+        run = self.run
+        waiting = run.pending and not self.method.asks_ahead
+        if self._reason is not None or not run.remaining or waiting:
+            return []
+        self._record_step()
+        try:
+            proposed = next(self._batches)
+        except StopIteration as stop:
+            self._reason = stop.value or "converged"
+            return []
+        except BaseException:
+            self.restart()  # an exception ends a generator, but it need not end the run
+            raise
+        batch: dict[bytes, Request] = {}
+        left = run.remaining
+        for x, replications in proposed:
+            if granted := min(replications, left):
+                left -= granted
+                for requests in (batch, run.pending):
+                    _adjust(requests, np.array(x, dtype=float), granted)
+        return [Request(run.space.cast(x), n) for x, n in batch.values()]
+
+    def tell(self, x: ArrayLike, values: ArrayLike, failures: int = 0) -> None:
+        run = self.run
+        point = self._match(read_point(x, run.space.dim))
+        before = run.observations.replications
+        run.observations.add(point, values, failures)
+        told = run.observations.replications - before
+        run.spent += told
+        _adjust(run.pending, point, -told)
+
+    def result(self, final: bool = True, stop_reason: str | None = None) -> Result:
+        """The answer so far, from a fresh fit if `final`."""
+        if not self.run.sites:
+            raise ValueError("There is no output to recommend from yet. Call `tell` first.")
+        return self._report(self.method.recommend(final), stop_reason)
+
+    def salvage(self, stop_reason: str) -> Result | None:
+        """The answer of a run that an exception has ended, if there is any output."""
+        if not self.run.sites:
+            return None
+        try:
+            return self.result(final=False, stop_reason=stop_reason)
+        except Exception:  # the method may be what failed, and the outputs must still get out
+            return self._report(Recommender(self.run).recommend(final=False), stop_reason)
+
+    def _report(self, recommendation: Recommendation, stop_reason: str | None) -> Result:
+        run = self.run
+        x, mean, interval, model, details = recommendation
+        step = Step(run.spent, run.space.cast(x), mean, interval)
+        if stop_reason is None and self.done:
+            stop_reason = self._reason or "budget"
+        history = (*(s for s in self._history if s.replications < run.spent), step)
+        return Result(
+            x=step.x.copy(),
+            mean=mean,
+            interval=interval,
+            replications=run.spent,
+            stop_reason=stop_reason,
+            model=model,
+            observations=run.observations.copy(),
+            history=history,
+            details=dict(details or {}),
+        )
+
+    def _method_class(self) -> type[Method]:
+        return methods.find_method(self.name)
+
+    def restart(self) -> None:
+        """Start the method afresh from the observations so far."""
+        run = self.run
+        run.rng = np.random.default_rng([self.seed, run.observations.replications])
+        self.method = methods.create(self._method_class(), run, self.options)
+        self._batches = self.method.batches()
+        self._reason = None
+
+    def _record_step(self) -> None:
+        run = self.run
+        recorded = self._history[-1].replications if self._history else 0
+        if run.spent > recorded and run.sites:
+            x, mean, interval, *_ = self.method.recommend(final=False)
+            self._history.append(Step(run.spent, run.space.cast(x), mean, interval))
+
+    def _match(self, point: np.ndarray) -> np.ndarray:
+        """The site that `point` stands for: a pending one, rounded on its way, or itself."""
+        run = self.run
+        if site_key(point) in run.pending or run.observations.index(point) is not None:
+            return point
+        for x, _ in run.pending.values():
+            rounding = np.minimum(2.0**-23 * np.abs(x), 1e-4 * run.space.width)  # as by float32
+            if (np.abs(point - x) <= np.where(run.space.integer, 0, rounding)).all():
+                return x
+        self._check_sites("x", point[None])
+        return point
+
+    def _check_sites(self, name: str, X: np.ndarray) -> None:
+        for x in X[~self.run.space.contains(X)]:
+            raise ValueError(
+                f"`{name}` holds the point {x.tolist()}, which is not in {self.run.space}. "
+                "Leave the point out, or widen the space."
+            )
+
+
+def _usable_device(device: torch.device | str) -> torch.device:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(
+            f'`device` {device!r} cannot compute in float64 here: {error}. Use "cpu".'
+        ) from error
+    return torch.device(device)
+
+
+def _adjust(requests: dict[bytes, Request], x: np.ndarray, change: int) -> None:
+    key = site_key(x)
+    total = change + (requests[key].replications if key in requests else 0)
+    if total > 0:
+        requests[key] = Request(x, total)
+    else:
+        requests.pop(key, None)

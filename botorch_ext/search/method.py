@@ -1,0 +1,55 @@
+"""What a method must answer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_ext.search.run import Request, Run
+
+# Yields batches of requests, and may return a reason to stop.
+Plan = Generator[list[Request], None, str | None]
+
+
+class Recommendation(NamedTuple):
+    """A method's answer, in the user's units and direction."""
+
+    x: np.ndarray
+    mean: float
+    interval: tuple[float, float]
+    model: Any = None
+    details: Mapping[str, Any] | None = None
+
+
+class Method(ABC):
+    """A way to search. Its constructor takes the run and then its options, and checks them.
+
+    A method must be deterministic given `run.rng` and the observations, because a journal is
+    resumed by replaying it. It must also be able to start from observations that it did not ask
+    for, which is how a finished run is extended.
+    """
+
+    # Whether `batches` may be advanced while earlier requests are pending.
+    asks_ahead = False
+    allows_common_random_numbers = False
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    @abstractmethod
+    def batches(self) -> Plan:
+        """Yield lists of requests, and return the reason if stopping short of the budget.
+
+        Unless `asks_ahead`, each list has been answered in `run.observations` when the generator
+        resumes; failed replications leave no output. An empty list waits for pending results.
+        The optimiser cuts a list short at the budget, and then does not resume the generator.
+        """
+
+    @abstractmethod
+    def recommend(self, final: bool) -> Recommendation:
+        """The best point so far. At least one output has been observed.
+
+        This is called after every batch, so it should be cheap unless `final`, and at any other
+        time, so it must not change what `batches` does next.
+        """

@@ -1,0 +1,65 @@
+"""Compass search on sample means (Torczon, 1997), with several searches sharing each batch."""
+
+from typing import Any
+
+import numpy as np
+
+from botorch_ext.checks import check_number
+from botorch_ext.search.run import Request, Run, requests
+from botorch_ext.space import distinct_rows
+
+POLLS_A_SEARCH = 10  # the fewest that the budget must allow before a further search is added
+_HALVINGS = 5  # before a search ends by default: more refine further, into the noise
+
+
+def read_meshes(mesh: Any, min_mesh: Any, usual: float) -> tuple[float, float]:
+    """The first and the last mesh size, as shares of each variable's range."""
+    first = check_number("mesh", usual if mesh is None else mesh, 0, 1)
+    return first, first / 2**_HALVINGS if min_mesh is None else check_number(
+        "min_mesh", min_mesh, 0, first
+    )
+
+
+class PatternSearch:
+    """Polls both ways along every axis, moves to the best point, and else halves its mesh.
+
+    Attributes:
+        x: The present point.
+        mesh: The step, as a share of each variable's range. An integer's is at least 1.
+        visited: The points that have been polled, and the start.
+    """
+
+    def __init__(self, run: Run, start: np.ndarray, mesh: float) -> None:
+        self.run, self.x, self.mesh = run, start.astype(float), mesh
+        self.visited = self.x[None]
+        self._polled = self.visited
+
+    def poll(self) -> np.ndarray:
+        """The feasible neighbours of `x`, which `move` will compare with it."""
+        space = self.run.space
+        step = self.mesh * space.width
+        steps = np.diag(np.where(space.integer, np.maximum(1, step.round()), step))
+        X = space.snap(self.x + np.vstack([steps, -steps]))
+        # A step back must give the very same site, whatever the rounding.
+        apart = (np.abs(X[:, None] - self.visited) / step).max(-1)
+        X = np.where(apart.min(-1, keepdims=True) < 1e-6, self.visited[apart.argmin(-1)], X)
+        X = space.admit(X)
+        self._polled = np.vstack([self.x, X[self.run.viable(X)]])
+        self.visited = distinct_rows(np.vstack([self.visited, self._polled]))
+        return self._polled[1:]
+
+    def move(self) -> None:
+        """Act on the outputs at the polled points. One with no output is the worst."""
+        data = self.run.observations
+        means, rows = self.run.sign * data.mean, map(data.index, self._polled)
+        loss = np.array([np.nan if row is None else means[row] for row in rows])
+        if best := int(np.nan_to_num(loss, nan=np.inf).argmin()):
+            self.x = self._polled[best]
+        else:
+            self.mesh /= 2
+
+
+def poll_together(run: Run, searches: list[PatternSearch], replications: int) -> list[Request]:
+    """One batch of all the searches' new points, so that the workers run them side by side."""
+    X = distinct_rows(np.vstack([search.poll() for search in searches]))
+    return requests([x for x in X if run.observations.index(x) is None], replications)

@@ -1,0 +1,133 @@
+"""What a method sees of a run."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from botorch_ext.observations import Observations, site_key
+from botorch_ext.space import Space, distinct_rows
+
+
+class Request(NamedTuple):
+    """Run the simulator `replications` times at `x`."""
+
+    x: np.ndarray
+    replications: int
+
+
+def requests(X: Iterable[np.ndarray], replications: Any) -> list[Request]:
+    """Requests for the rows of `X`, with one count for all or one each."""
+    points = list(X)
+    counts = np.broadcast_to(replications, len(points))
+    return [Request(x, int(count)) for x, count in zip(points, counts, strict=True) if count > 0]
+
+
+@dataclass
+class Run:
+    """The state of a run. The optimiser keeps it up to date, and methods only read it.
+
+    Attributes:
+        space: Where to search.
+        maximize: The direction.
+        budget: The replications that may be spent.
+        batch_size: The fewest replications worth asking for at once, to keep workers busy.
+        common_random_numbers: Whether replication `i` uses the same stream at every site.
+        rng: The method's only source of randomness.
+        observations: All outputs so far, including any that the run started from.
+        device: Where models compute.
+        spent: The replications charged to the budget so far.
+        pending: What has been asked for and not yet told, by `site_key`.
+    """
+
+    space: Space
+    maximize: bool
+    budget: int
+    batch_size: int
+    common_random_numbers: bool
+    rng: np.random.Generator
+    observations: Observations
+    device: torch.device
+    spent: int = 0
+    pending: dict[bytes, Request] = field(default_factory=dict)
+
+    @property
+    def sign(self) -> float:
+        """Multiplies outputs so that lower is better."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
+    def remaining(self) -> int:
+        """The replications that may still be asked for."""
+        waiting = sum(request.replications for request in self.pending.values())
+        return max(0, self.budget - self.spent - waiting)
+
+    @property
+    def total(self) -> int:
+        """The replications that the run will end with, counting those that it starts from."""
+        return self.observations.replications - self.spent + self.budget
+
+    @property
+    def dim(self) -> int:
+        """The number of variables that are not fixed, and at least 1."""
+        return max(1, int((self.space.upper > self.space.lower).sum()))
+
+    @property
+    def sites(self) -> int:
+        """The number of sites that have an output."""
+        return int((self.observations.count > 0).sum())
+
+    @property
+    def failing(self) -> np.ndarray:
+        """Whether each site fails more often than it succeeds."""
+        return self.observations.failures > self.observations.count
+
+    def observed(self) -> np.ndarray:
+        """The rows of the sites that have an output, less the failing ones if others are left."""
+        seen = self.observations.count > 0
+        sound = seen & ~self.failing
+        return np.flatnonzero(sound if sound.any() else seen)
+
+    def best_observed(self) -> int:
+        """The row of the site with the best sample mean."""
+        return int(np.nanargmin(self.sign * self.observations.mean))
+
+    def tensor(self, values: Any) -> torch.Tensor:
+        """`values` as a model takes them."""
+        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def count_at(self, x: np.ndarray) -> int:
+        """The replications at `x` so far, failed and pending ones included."""
+        waiting = self.pending.get(site_key(x))
+        return self.observations.attempts(x) + (waiting.replications if waiting else 0)
+
+    def viable(self, X: np.ndarray) -> np.ndarray:
+        """Whether the nearest simulated site to each row of `X` succeeds as often as it fails.
+
+        Methods drop the other candidates, which steers them away from a region that keeps failing.
+        If that would drop every row, none is dropped.
+        """
+        data, failing = self.observations, self.failing
+        if not failing.any() or not len(X):
+            return np.ones(len(X), dtype=bool)
+        width = self.space.width
+        viable = ~failing[KDTree(data.X / width).query(X / width)[1]]
+        return viable if viable.any() else ~viable
+
+    def unvisited(self, X: np.ndarray) -> np.ndarray:
+        """The distinct rows of `X` that are viable and have never been simulated."""
+        X = distinct_rows(X)
+        X = X[self.viable(X)]
+        return X[[self.observations.index(x) is None for x in X]]
+
+    def require_budget(self, needed: int, reason: str) -> None:
+        """Refuse a budget below `needed`, less the replications that the run starts from."""
+        needed -= self.observations.replications - self.spent
+        if self.budget < needed:
+            raise ValueError(
+                f"`budget` = {self.budget} is too small: this method needs at least {needed} "
+                f"replications, {reason}. Raise `budget`."
+            )

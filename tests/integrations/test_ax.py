@@ -1,0 +1,389 @@
+"""Our models and criteria under a real `ax.api.Client`."""
+
+import json
+import logging
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from ax.adapter.cross_validation import cross_validate
+from ax.api.client import Client
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core import Experiment, ParameterType, RangeParameter, SearchSpace
+from ax.exceptions.core import DataRequiredError, UnsupportedError
+from botorch.acquisition import LogExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from conformance import (
+    BOUNDS,
+    CRITERIA,
+    MODELS,
+    NODES,
+    SITES,
+    draw,
+    each_model,
+    noise_sd,
+    surface,
+    takes,
+)
+from helpers import DATA, close, docstring_examples, fit, tensor
+
+from botorch_ext import acquisition
+from botorch_ext.allocation import ocba
+from botorch_ext.integrations.ax import allocate_replications, generation_strategy
+from botorch_ext.models import LatticeGMRF, StochasticKrigingGP
+
+logging.getLogger("ax").setLevel(logging.WARNING)
+logging.getLogger("ax.api.client").setLevel(logging.WARNING)
+FEW = SITES[:12]
+
+
+def new_client(objective="y", kind="int", constraints=None, bounds=BOUNDS, **experiment):
+    client = Client(random_seed=0)
+    ranges = zip("ab", bounds.T.tolist(), strict=True)
+    parameters = [RangeParameterConfig(n, tuple(pair), kind) for n, pair in ranges]
+    client.configure_experiment(parameters, **experiment)
+    client.configure_optimization(objective, constraints)
+    return client
+
+
+def use(client, *classes, **settings):
+    """Go straight to the model, with a short search where the space is not enumerated."""
+    strategy = generation_strategy(*classes, initialization_budget=0, **settings)
+    search = {"num_restarts": 2, "raw_samples": 64}
+    spec = strategy.nodes_by_name["MBM"].generator_specs[0]
+    spec.generator_gen_kwargs["model_gen_options"] = {"optimizer_kwargs": search}
+    client.set_generation_strategy(strategy)
+    return client
+
+
+def arm(x, number=int):
+    return dict(zip("ab", map(number, x.tolist()), strict=True))
+
+
+def attach(client, X, number=int, **metrics):
+    for i, x in enumerate(X):
+        outputs = {name: values[i] for name, values in metrics.items()}
+        client.complete_trial(client.attach_trial(arm(x, number)), outputs)
+    return client
+
+
+def points(trials):
+    return tensor([[p["a"], p["b"]] for p in trials.values()])
+
+
+def suggest(client, n=1):
+    """The next `n` trials' points. The trials are then failed, so that they leave no trace."""
+    trials = client.get_next_trials(n)
+    for index in trials:
+        client.mark_trial_failed(index)
+    return points(trials)
+
+
+def criterion_in(client):
+    return client._generation_strategy.adapter.generator._acquisition.acqf
+
+
+def floats(column):
+    return column.flatten().tolist()
+
+
+@pytest.fixture(scope="module")
+def valley():
+    """A client that minimises, with each of twelve arms run twice."""
+    X, Y = draw(FEW, 2)
+    return attach(new_client("-y"), X, y=floats(-Y))
+
+
+@pytest.mark.parametrize(
+    ("sign", "kind"), [(1, "int"), pytest.param(-1, "float", marks=pytest.mark.slow)]
+)
+def test_a_whole_experiment_in_the_users_units(sign, kind):
+    client, rng = new_client("y" if sign > 0 else "-y", kind), np.random.default_rng(0)
+    strategy = generation_strategy(initialization_budget=8, initialization_random_seed=0)
+    client.set_generation_strategy(strategy)
+    for _ in range(12):
+        for index, p in client.get_next_trials(1).items():
+            y = float(surface(points({index: p}))) + 5 * rng.normal()
+            client.complete_trial(index, {"y": (sign * 1e4 * y, 5e4)})
+    assert list(client.summarize()["generation_node"]).count("Sobol") == 7
+    best, outcome, *_ = client.get_best_parameterization()
+    truth = float(surface(points({0: best})))
+    assert truth > 490
+    mean, variance = outcome["y"]
+    assert abs(mean - sign * 1e4 * truth) < 4 * variance**0.5 < 4e5
+
+
+@each_model
+@pytest.mark.parametrize("errors", ["unknown", "known", "partly known"])
+def test_predictions_are_those_of_the_model_itself(name, errors):
+    kind, (X, Y) = MODELS[name].func, draw(FEW, 2)
+    Y[0] += 1500  # which Ax's default transforms would clip
+    sem = noise_sd(X)
+    sem[{"unknown": slice(None), "known": slice(0), "partly known": slice(9)}[errors]] = torch.nan
+    reports = [y if np.isnan(s) else (y, s) for y, s in zip(floats(Y), floats(sem), strict=True)]
+    client = use(attach(new_client(), X, y=reports), kind)
+    suggest(client)
+    data = client._generation_strategy.adapter.generator.surrogate.training_data[0]
+    close(data.Y, Y)
+    assert (data.Yvar is None) == (errors == "unknown")
+    if data.Yvar is not None:
+        close(data.Yvar.nan_to_num(-1), sem.square().nan_to_num(-1))
+    inputs = kind.construct_inputs(data)
+    inputs["input_transform"] = Normalize(2, bounds=BOUNDS)
+    posterior = fit(kind(**inputs)).posterior(SITES[8:16])
+    predicted = tensor([p["y"] for p in client.predict([arm(x) for x in SITES[8:16]])])
+    close(predicted, torch.cat([posterior.mean, posterior.variance.sqrt()], -1).detach(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", CRITERIA, ids=lambda kind: kind.__name__)
+def test_each_criterion_suggests_its_own_best_point_given_the_pending_ones(valley, kind):
+    names = [name for name in MODELS if takes(kind, name)]
+    name = names[CRITERIA.index(kind) % len(names)]
+    first, second = suggest(use(valley, MODELS[name].func, kind), 2)
+    model = criterion_in(valley).model
+    for x, pending in ((first, None), (second, first[None])):
+        own = kind(model, X_baseline=FEW, maximize=False, X_pending=pending)
+        rivals = NODES if pending is None else NODES[(first != NODES).any(-1)]
+        close(own(x[None, None])[0], own(rivals[:, None]).max().detach(), 1e-9, 1e-6)
+    assert not torch.equal(first, second)
+
+
+@each_model
+def test_cross_validation_and_the_best_point(valley, name):
+    use(valley, MODELS[name].func)
+    assert surface(suggest(valley)) > 400
+    folds = cross_validate(valley._generation_strategy.adapter)
+    held = criterion_in(valley).model.leave_one_out(whole_sites=True)
+    expected = {tuple(x.tolist()): float(m) for x, m in zip(held.X, held.mean, strict=True)}
+    for observed, predicted in folds:
+        x = tuple(observed.features.parameters[n] for n in "ab")
+        assert predicted.means[0] == pytest.approx(expected[x], rel=1e-5)
+    best, outcome, *_ = valley.get_best_parameterization()
+    assert surface(points({0: best})) > surface(FEW).max() - 20
+    assert outcome["y"][0] == pytest.approx(-float(surface(points({0: best}))), abs=25)
+
+
+def test_options_reach_the_model_and_the_criterion_in_the_users_units(valley):
+    options = {"noise_variance": 400.0, "alpha": 2.0, "constant_liar": "worst"}
+    kind = acquisition.LogAugmentedExpectedImprovement
+    use(
+        valley,
+        StochasticKrigingGP,
+        kind,
+        model_options={"trend": "linear"},
+        criterion_options=options,
+    )
+    suggest(valley)
+    built = criterion_in(valley)
+    assert built.model.trend == "linear"
+    own = kind(built.model, maximize=False, **options)
+    close(built(NODES.reshape(-1, 2, 2)), own(NODES.reshape(-1, 2, 2)).detach(), 1e-6, 1e-6)
+    assert built.model.posterior(FEW).mean.max() < -100
+
+
+@each_model
+def test_arms_are_suggested_again_once_all_have_been_run(name):
+    X, Y = draw(tensor([[a, b] for a in (16, 17, 18) for b in (0, 1)]), 2)
+    client = attach(new_client(bounds=tensor([[16, 0], [18, 1]])), X, y=floats(Y))
+    again = suggest(use(client, MODELS[name].func), 3)
+    assert len(again.unique(dim=0)) == 3
+    assert client.summarize()["arm_name"].nunique() == 6
+
+
+def test_a_lattice_with_more_nodes_than_ax_enumerates():
+    bounds, rng = tensor([[0, -100], [200, 100]]), np.random.default_rng(0)
+    X = tensor(rng.integers(bounds[0], bounds[1], (12, 2)))
+    client = attach(
+        new_client("-y", bounds=bounds), X, y=[(y, 1.0) for y in floats(X.norm(dim=-1))]
+    )
+    x = suggest(use(client, LatticeGMRF, acquisition.LogCompleteExpectedImprovement))
+    criterion = criterion_in(client)
+    assert len(criterion.model.nodes) == 201**2
+    rivals = criterion(tensor(rng.integers(bounds[0], bounds[1], (200, 1, 2))))
+    assert criterion(x[None]) >= rivals.quantile(0.95)
+
+
+def test_a_lattice_refuses_continuous_parameters():
+    client = attach(new_client(kind="float"), FEW[:3], float, y=[1.0, 2.0, 3.0])
+    with pytest.raises(UnsupportedError, match=r"'a' is not one\. Use `StochasticKrigingGP`"):
+        use(client, LatticeGMRF).get_next_trials(1)
+
+
+def test_every_pending_trial_of_an_arm_counts():
+    X, Y = draw(FEW, 1)
+    client = use(attach(new_client(kind="float"), X, float, y=floats(Y)))
+    for x in (FEW[0], FEW[1], FEW[0]):
+        client.attach_trial(arm(x, float))
+    suggest(client)
+    pending, counts = criterion_in(client).X_pending.unique(dim=0, return_counts=True)
+    assert sorted(counts.tolist()) == [1, 2]
+    close(pending[counts.argmax()], FEW[0])
+
+
+def test_parameter_constraints_and_tracking_metrics():
+    X, Y = draw(SITES[SITES.sum(-1) <= 15], 1)
+    client = new_client(parameter_constraints=["a + b <= 15"])
+    chosen = suggest(use(attach(client, X, y=floats(Y), other=floats(-Y))), 2)
+    assert (chosen.sum(-1) <= 15).all()
+    assert surface(chosen).max() > 450
+
+
+def test_log_scales_and_categories():
+    client, rng = Client(random_seed=0), np.random.default_rng(0)
+    rate = RangeParameterConfig("rate", (1e-4, 1.0), "float", scaling="log")
+    rule = ChoiceParameterConfig("rule", ["fifo", "lifo", "random"], "str", is_ordered=False)
+    client.configure_experiment([rate, rule])
+    client.configure_optimization("-cost")
+    for value in np.geomspace(1e-4, 1, 4).tolist():
+        for choice in ("fifo", "lifo", "random"):
+            cost = (np.log10(value) + 2) ** 2 + 3 * (choice != "lifo") + 0.05 * rng.normal()
+            index = client.attach_trial({"rate": value, "rule": choice})
+            client.complete_trial(index, {"cost": (cost, 0.05)})
+    use(client, criterion=acquisition.LogAugmentedExpectedImprovement)
+    (chosen,) = client.get_next_trials(1).values()
+    assert 1e-3 < chosen["rate"] < 1e-1
+    costs = client.predict([{"rate": 1e-2, "rule": choice} for choice in ("fifo", "lifo")])
+    assert [c["cost"][0] for c in costs] == pytest.approx([3, 0], abs=0.4)
+
+
+def test_a_fidelity_parameter_is_refused():
+    steps = RangeParameter("b", ParameterType.INT, -5, 4, is_fidelity=True, target_value=4)
+    client = Client()
+    client.set_experiment(
+        Experiment(SearchSpace([RangeParameter("a", ParameterType.INT, 10, 21), steps]))
+    )
+    client.configure_optimization("y")
+    with pytest.raises(UnsupportedError, match="fidelity"):
+        use(attach(client, FEW[:3], y=[1.0, 2.0, 3.0])).get_next_trials(1)
+
+
+@each_model
+def test_an_outcome_constraint_is_refused_by_our_criteria_and_honoured_by_axs(name):
+    X, Y = draw(SITES[:20], 1)
+    load = [(a, 0.1) for a in floats(X[:, 0])]
+    client = new_client(constraints=["load <= 14.5"])
+    attach(client, X, y=[(y, 8.0) for y in floats(Y)], load=load)
+    with pytest.raises(UnsupportedError, match=r"outcome constraints.*criterion=None"):
+        use(client, MODELS[name].func).get_next_trials(1)
+    x = suggest(use(client, MODELS[name].func, None))
+    assert x[0, 0] <= 14
+    assert surface(x) > 420
+
+
+def test_two_objectives_are_refused_by_our_criteria_and_taken_by_axs():
+    X, Y = draw(FEW, 1)
+    client = attach(new_client("y, -load"), X, y=floats(Y), load=floats(X[:, 0]))
+    with pytest.raises(UnsupportedError, match=r"several objectives.*criterion=None"):
+        use(client).get_next_trials(1)
+    suggest(use(client, criterion=None))
+    assert "Hypervolume" in type(criterion_in(client)).__name__
+
+
+def test_a_weighted_sum_of_metrics():
+    X, Y = draw(FEW, 2)
+    client = attach(new_client("y - 30 * load"), X, y=floats(Y), load=floats(X[:, 0]))
+    x = suggest(use(client, criterion=acquisition.KrigingQuantile, criterion_options={"beta": 0.5}))
+    assert 11 <= x[0, 0] <= 13  # the best is at 12, and at 17 without the second term
+
+
+RESUME = """
+import json, sys
+from ax.api.client import Client
+import botorch_ext.integrations.ax
+
+clients, top = [Client.load_from_json_file(path) for path in sys.argv[1:]], [{"a": 17, "b": 1}]
+print(json.dumps([[*c.get_next_trials(1).values(), c.predict(top)] for c in clients]))
+"""
+
+
+@pytest.mark.slow
+def test_saving_and_loading_in_a_new_process(tmp_path):
+    X, Y = draw(FEW, 2)
+    reports = [(y, 9.0) if i % 2 else y for i, y in enumerate(floats(Y))]
+    paths, expected = [str(tmp_path / f"{name}.json") for name in MODELS], []
+    for build, path in zip(MODELS.values(), paths, strict=True):
+        client = attach(new_client(), X, y=reports)
+        kind = acquisition.LogExpectedQuantileImprovement
+        use(client, build.func, kind, criterion_options={"beta": 0.7}).get_next_trials(1)
+        client.save_to_json_file(path)
+        expected.append([*client.get_next_trials(1).values(), client.predict([{"a": 17, "b": 1}])])
+    done = subprocess.run([sys.executable, "-c", RESUME, *paths], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for (x, at_top), (own_x, own) in zip(json.loads(done.stdout), expected, strict=True):
+        assert x == own_x
+        assert at_top[0]["y"] == pytest.approx(own[0]["y"], rel=1e-6)
+
+
+def test_an_experiment_that_the_first_release_stored_goes_on():
+    client = Client.load_from_json_file(str(DATA / "ax-v1.json"))
+    assert len(client.summarize()) == 5
+    x, criterion = suggest(client), criterion_in(client)
+    close(criterion.X_pending, [[14, 4]])
+    close(x[0], NODES[criterion(NODES[:, None]).argmax()])
+    assert (type(criterion), criterion.beta) == (acquisition.LogExpectedQuantileImprovement, 0.7)
+    assert (type(criterion.model), criterion.model.trend) == (StochasticKrigingGP, "linear")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": SingleTaskGP}, "Choose from: .*StochasticKrigingGP"),
+        ({"model": "stochastic"}, "a class from `botorch_ext.models`"),
+        ({"criterion": LogExpectedImprovement}, "None or a `botorch_ext.acquisition` class"),
+        ({"model_options": {"trand": "linear"}}, "Choose from: .*'trend'"),
+        ({"criterion_options": {"maximize": False}}, "Choose from: 'noise_variance'"),
+        ({"criterion": None, "criterion_options": {"beta": 0.5}}, "need a `criterion`"),
+        ({"initialization_budget": -1}, "`initialization_budget` must be"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        generation_strategy(**arguments)
+
+
+@pytest.mark.parametrize("objective", ["y", "-y"])
+def test_allocation_is_ocba_on_the_replications_behind_the_trials(objective):
+    rng = np.random.default_rng(0)
+    outputs = rng.normal([[1.0], [1.2], [1.5], [3.0]], [[1.0], [2.0], [0.5], [1.0]], (4, 6))
+    mean, variance = outputs.mean(1), outputs.var(1, ddof=1)
+    expected = ocba(mean, variance, [6] * 4, 200, maximize=objective == "y").tolist()
+
+    singly = attach(new_client(objective), SITES[:4].repeat_interleave(6, 0), y=outputs.ravel())
+    singly.attach_data(singly.attach_trial(arm(SITES[5])), {"y": 1.1})  # still running
+    batched = attach(
+        new_client(objective), SITES[:4], y=[*zip(mean, (variance / 6) ** 0.5, strict=True)]
+    )
+    for plan in (
+        allocate_replications(singly, 200),
+        allocate_replications(batched, 200, replications_per_trial=6),
+        allocate_replications(batched, 200, dict.fromkeys(range(4), 6)),
+    ):
+        assert [request.replications for request in plan.values()] == expected
+        assert [request.parameters for request in plan.values()] == [arm(x) for x in SITES[:4]]
+    with pytest.raises(ValueError, match="no entry for trial 1"):
+        allocate_replications(batched, 200, {0: 6})
+
+
+def test_an_arm_of_unknown_variance_gets_the_average():
+    client = attach(new_client("-y"), SITES[:3], y=[(1.0, 1.0), (2.0, 3.0), 2.5])
+    plan = [request.replications for request in allocate_replications(client, 50).values()]
+    assert plan == ocba([1, 2, 2.5], [1, 9, 5], [1, 1, 1], 50, maximize=False).tolist()
+
+
+def test_allocations_that_cannot_be_made():
+    with pytest.raises(DataRequiredError, match="No completed trial"):
+        allocate_replications(new_client(), 10)
+    with pytest.raises(DataRequiredError, match=r"Report `\(mean, sem\)`"):
+        allocate_replications(attach(new_client(), SITES[:2], y=[1.0, 2.0]), 10)
+    for client in (new_client("y, z"), new_client("y + z"), new_client(constraints=["z <= 1"])):
+        with pytest.raises(UnsupportedError, match="one metric"):
+            allocate_replications(client, 10)
+
+
+@pytest.mark.parametrize("module", ["strategy", "replications"])
+def test_docstring_examples_run(module):
+    client = Client.load_from_json_file(str(DATA / "ax-v1.json"))
+    assert docstring_examples(f"botorch_ext.integrations.ax.{module}", {"client": client}) > 0
