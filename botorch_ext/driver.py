@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Literal, TypedDict
@@ -19,6 +20,16 @@ from botorch_ext.running.errors import SimulationError
 from botorch_ext.running.journal import Journal
 from botorch_ext.running.replication import Failure, Outcome, Simulator, Task
 from botorch_ext.running.runners import ParallelRunner, Runner
+
+_LOOKS_DETERMINISTIC = (
+    "and no repeat differed, so it is taken to be deterministic. If it is, pass "
+    '`options={"deterministic": True}`. If not, it may be seeding itself with a constant.'
+)
+_REPEATS_ITS_DRAWS = (
+    "yet its outputs vary. Workers get copies of a generator that it holds, and then repeat the "
+    "same draws, which makes the interval too narrow."
+)
+_CURE = "Take all randomness from `rng`, or seed other generators with `int(rng.integers(2**63))`."
 
 
 class RunSettings(TypedDict, total=False):
@@ -67,6 +78,7 @@ class Driver:
         self._skip, self._progress, self._path = on_error == "skip", progress, journal
         self._run, self._ledger = study.run, Ledger(study)
         self._last_failure: Failure | None = None
+        self._warned = False
 
     def run(self) -> Result:
         """Run to the end. Whatever is raised on the way carries the result so far."""
@@ -84,6 +96,7 @@ class Driver:
                 raise SimulationError(
                     f"All {self._run.spent} replications failed. The last one {failure.reason}."
                 ) from failure.cause
+            self._check_generator(finished=True)
             return self._study.result(stop_reason=reason)
         except BaseException as error:
             reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
@@ -99,6 +112,7 @@ class Driver:
             runner.run(ledger.batch.missing(), self._record, self._deadline)
             has_news = bool(ledger.batch.tasks)  # there is none when the method has just stopped
             ledger.tell()
+            self._check_generator(finished=False)
             stopped = has_news and not self._run.pending and self._callback_stops()
             if stopped and not study.done:
                 return "callback"
@@ -111,6 +125,20 @@ class Driver:
         if isinstance(outcomes[-1], Failure):
             self._last_failure = outcomes[-1]
         self._bar.update(len(outcomes))
+
+    def _check_generator(self, finished: bool) -> None:
+        """Warn, once, where a simulator that ignores `rng` would mislead the run."""
+        run, is_parallel = self._run, self._workers > 1 or self._executor is not None
+        if run.drew is not False or self._warned:
+            return
+        if not run.observations.noisy.any():
+            unsaid = run.declared is None and not run.presumed
+            self._warned = finished and unsaid and run.is_deterministic
+            harm = _LOOKS_DETERMINISTIC
+        else:
+            self._warned, harm = is_parallel, _REPEATS_ITS_DRAWS
+        if self._warned:
+            warnings.warn(f"The simulator never drew from `rng`, {harm} {_CURE}", stacklevel=1)
 
     def _callback_stops(self) -> bool:
         if self._callback is None or not self._run.sites:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from botorch_ext.checks import check_count
+from botorch_ext.rounding import is_noise
 
-_COUNT, _MEAN, _SPREAD, _FAILURES = range(4)
+_COLUMNS = _COUNT, _MEAN, _SPREAD, _FAILURES, _CUBES, _LOWEST, _HIGHEST = range(7)
 
 
 def site_key(x: ArrayLike) -> bytes:
@@ -32,7 +33,7 @@ class Observations:
     def __init__(self, dim: int) -> None:
         self.dim = check_count("dim", dim)
         self._X = np.empty((16, self.dim))
-        self._moments = np.zeros((16, 4))
+        self._moments = np.zeros((16, len(_COLUMNS)))
         self._values: list[list[float]] = []
         self._index: dict[bytes, int] = {}
         self._replications = 0
@@ -58,15 +59,7 @@ class Observations:
         site = self._site(point)
         row = self._moments[site]
         if len(outputs):
-            # Chan, Golub and LeVeque's (1983) merge. Working from the first output keeps large
-            # offsets harmless, and the spread of equal outputs exactly zero.
-            deviations = outputs - outputs[0]
-            centre = deviations.mean()
-            step = outputs[0] - row[_MEAN] + centre
-            share = len(outputs) / (row[_COUNT] + len(outputs))
-            row[_SPREAD] += np.square(deviations - centre).sum() + row[_COUNT] * share * step * step
-            row[_MEAN] += share * step
-            row[_COUNT] += len(outputs)
+            _merge(row, outputs)
             self._values[site].extend(outputs.tolist())
         row[_FAILURES] += failures
         self._replications += len(outputs) + failures
@@ -102,6 +95,16 @@ class Observations:
         dof = self.count - 1
         return self._moments[: len(self), _SPREAD] / np.where(dof > 0, dof, np.nan)
 
+    @property
+    def noisy(self) -> np.ndarray:
+        """Whether the outputs at each site differ by more than rounding."""
+        return is_noise(np.sqrt(self.variance), self.mean)
+
+    def shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each site's lowest and highest output, and its sum of cubed deviations from the mean."""
+        lowest, highest, cubes = self._moments[: len(self), [_LOWEST, _HIGHEST, _CUBES]].T
+        return lowest, highest, cubes
+
     def index(self, x: ArrayLike) -> int | None:
         """The row of the site `x`, or None if nothing was recorded there."""
         return self._index.get(site_key(x))
@@ -123,6 +126,15 @@ class Observations:
         site = self.index(x)
         return 0 if site is None else int(self._moments[site, [_COUNT, _FAILURES]].sum())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if (stored := self._moments).shape[1] < len(_COLUMNS):  # by version 0.1.0
+            self._moments = np.zeros((len(stored), len(_COLUMNS)))
+            for row, values in zip(self._moments, self._values, strict=False):
+                if values:
+                    _merge(row, np.array(values))
+            self._moments[:, : stored.shape[1]] = stored
+
     def _site(self, point: np.ndarray) -> int:
         site = self._index.setdefault(site_key(point), len(self))
         if site == len(self):
@@ -134,6 +146,31 @@ class Observations:
         return site
 
 
+def _merge(row: np.ndarray, outputs: np.ndarray) -> None:
+    """Add outputs to a site's moments (Chan, Golub and LeVeque, 1983; Pébay, 2008).
+
+    Working from the first output keeps large offsets harmless, and the spread of equal outputs
+    exactly zero. Beside a penalty near the largest float, the spread overflows to infinity.
+    """
+    before, added = row[_COUNT], len(outputs)
+    share, lowest, highest = added / (before + added), outputs.min(), outputs.max()
+    with np.errstate(over="ignore", invalid="ignore"):
+        deviations = outputs - outputs[0]
+        deviations -= (centre := (deviations / added).sum())
+        step, spread = outputs[0] - row[_MEAN] + centre, deviations @ deviations
+        row[_CUBES] += (deviations**3).sum()
+        if before:
+            between = before * share * step * step
+            row[_CUBES] += step * (
+                between * (1 - 2 * share) + 3 * (spread - share * (spread + row[_SPREAD]))
+            )
+            spread += between
+            lowest, highest = min(lowest, row[_LOWEST]), max(highest, row[_HIGHEST])
+        row[_SPREAD] += spread
+    row[_MEAN] += share * step
+    row[_COUNT], row[_LOWEST], row[_HIGHEST] = before + added, lowest, highest
+
+
 def read_point(x: Any, dim: int) -> np.ndarray:
     """Return `x` as a vector of `dim` finite floats."""
     point = np.atleast_1d(_as_floats("x", x))
@@ -143,6 +180,8 @@ def read_point(x: Any, dim: int) -> np.ndarray:
 
 
 def _as_floats(name: str, given: Any) -> np.ndarray:
+    if np.ma.is_masked(given):
+        raise ValueError(f"`{name}` holds masked entries, which are no numbers. Leave them out.")
     array = np.asarray(given.tolist() if hasattr(given, "detach") else given)
     if array.dtype.kind not in "biuf" or sum(size > 1 for size in array.shape) > 1:
         raise ValueError(f"`{name}` must be a flat sequence of real numbers, not {given!r}.")

@@ -26,7 +26,7 @@ class PrecisionResult(Result):
     message: str
 
     def _summary(self) -> list[tuple[str, str]]:
-        lines = [line for line in super()._summary() if line[0] not in ("x", "mean")]
+        lines = [line for line in super()._summary() if line[0] not in ("x", "mean", "rarity")]
         return [("reached", str(self.reached)), *lines, ("message", self.message)]
 
 
@@ -62,8 +62,16 @@ class PrecisionStudy(Study):
                 f"The mean output crosses zero, probably near {where}, and no relative error can "
                 "hold there. Give `absolute_error`, the error that you accept near zero."
             )
+        elif verdict.doubt:
+            text = f"The model meets the precision, but that is not claimed: {verdict.doubt}"
         elif verdict.reached:
             text = "The precision is reached."
+            if not self.run.is_deterministic:
+                count = self.run.observations.count
+                text += (
+                    f" An event that is rarer than 1 in {max(1, count.sum() // 3):,} "
+                    "replications may have been missed, and is then no part of the model."
+                )
         else:
             text = (
                 f"The precision is not reached after {self.run.spent:,} replications: at {where} "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from html import escape
 from numbers import Real
 from typing import Any, NamedTuple
@@ -35,6 +35,9 @@ class Result:
         observations: Every output.
         history: The recommendation after each batch.
         details: Whatever else the method reports, by name.
+        rarity: An event that is rarer than this, a replication, may have been missed at `x`, and
+            is then no part of `mean` or `interval`. A likelier one shows in 95% of runs.
+        caveats: Why a claim is withheld or should be doubted, in words.
     """
 
     x: np.ndarray
@@ -46,6 +49,9 @@ class Result:
     observations: Observations
     history: tuple[Step, ...]
     details: Mapping[str, Any]
+    _: KW_ONLY
+    rarity: float = math.nan
+    caveats: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         rows = self._summary()
@@ -71,13 +77,16 @@ class Result:
             ("replications", spent + (f", {failed:,} failed" if failed else "")),
             ("stop_reason", str(self.stop_reason)),
         ]
+        if 0 < self.rarity < 1:
+            rows.append(("rarity", f"events under 1 in {1 / self.rarity:,.0f} may be unseen at x"))
         if self.model is not None:
             rows.append(("model", type(self.model).__name__))
-        return rows + [
+        rows += [
             (name, _number(value) if isinstance(value, Real) else value)
             for name, value in self.details.items()
             if isinstance(value, Real | str)
         ]
+        return rows + [("caveat", text) for text in self.caveats]
 
 
 def _number(value: Any) -> str:

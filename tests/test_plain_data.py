@@ -169,3 +169,12 @@ def test_bad_allocation_arguments(change, message):
     arguments = {"mean": [0, 1], "variance": [1, 1], "count": [2, 2], "budget": 5, **change}
     with pytest.raises(ValueError, match=message):
         ocba(**arguments, maximize=False)
+
+
+@given(st.lists(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=5), min_size=1, max_size=5))
+def test_the_shape_of_outputs_does_not_depend_on_their_parts(parts):
+    data, values = Observations(1), np.concatenate(parts)
+    for part in parts:
+        data.add([0], part)
+    expected = values.min(), values.max(), ((values - values.mean()) ** 3).sum()
+    assert np.ravel(data.shape()) == pytest.approx(expected, abs=1e-3)

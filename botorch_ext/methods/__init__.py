@@ -26,7 +26,7 @@ METHODS = {
     "random": ("random_search", "RandomSearch"),
 }
 # Options that every method takes. They are read into its `Run`.
-SHARED_OPTIONS = ("batch_size", "common_random_numbers")
+SHARED_OPTIONS = ("batch_size", "common_random_numbers", "deterministic")
 
 
 def find_method(method: str) -> type[Method]:

@@ -72,7 +72,7 @@ class Auto(Method):
                 # There is nothing to model yet: results are pending, or replications have failed.
                 X = spread[run.viable(spread)][: max(2, run.batch_size)]
                 yield requests(X, min(2, self.design_replications))
-            elif self._is_deterministic():
+            elif self.run.is_deterministic:
                 batch = self._search_once_each(spread)
                 if not batch and not run.pending:
                     return "deterministic"
@@ -83,11 +83,6 @@ class Auto(Method):
                 yield self._confirm(spread)
 
     def recommend(self, final: bool) -> Recommendation:
-        data = self.run.observations
-        if self._is_deterministic():
-            best = self.run.best_observed()
-            value = float(data.mean[best])
-            return Recommendation(data.X[best], value, (value, value), self.surrogate.model(final))
         return discounted_recommendation(self.surrogate, final, self._choice)
 
     def _confirm(self, spread: np.ndarray) -> list[Request]:
@@ -108,7 +103,7 @@ class Auto(Method):
         # Second replications show whether there is any noise, before more are spent.
         paired = len(X) if self.design_replications > 1 else min(5, max(3, len(X) // 4))
         yield requests(X, 1 + (np.arange(len(X)) < min(paired, run.remaining - len(X) - 1)))
-        if self._is_deterministic():
+        if self.run.is_deterministic:
             return None
         X = X[run.viable(X)]
         if batch := requests(X, [self.design_replications - run.count_at(x) for x in X]):
@@ -150,15 +145,6 @@ class Auto(Method):
                 batch = requests([x for x in spread if not run.count_at(x)][:room], 1)
         best = data.X[self.run.best_observed()]
         return batch or requests([best], 2 - run.count_at(best))
-
-    def _is_deterministic(self) -> bool:
-        """Whether no repeat has ever differed, and chance cannot explain that.
-
-        Repeats of a 0/1 output often agree, so the repeated sites must show three distinct values.
-        """
-        data = self.run.observations
-        repeated = data.count > 1
-        return not data.variance[repeated].any() and len(set(data.mean[repeated])) >= 3
 
 
 def _build_model(X: Tensor, Y: Any, **options: Any) -> SimulationGP:

@@ -8,25 +8,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_ext.allocation import equal_allocation, largest_error_allocation, minimax_allocation
-from botorch_ext.checks import check_count
+from botorch_ext.checks import check_count, count_or
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.search.design import (
     MAXIMIN,
+    farthest,
     replace_failures,
     spread_out,
 )
+from botorch_ext.search.estimates import interval
 from botorch_ext.search.method import Method, Plan, Recommendation
 from botorch_ext.search.model_choice import ordinary
-from botorch_ext.search.recommending import describe
 from botorch_ext.search.run import Run, requests
-from botorch_ext.search.surrogate import Surrogate, moments
+from botorch_ext.search.surrogate import Surrogate, moments, noise
 from botorch_ext.space import Space, distinct_rows
 
 RULES = ("minimax", "largest-error", "fixed")
 _GROWTH = 0.01  # by default, a step adds at least this share of the replications so far
 _SURE_OF_SIGN = 5.0  # standard deviations; high, because every site is tested at every step
 _MOST_CORNERS = 256
+_SKEWED = 3.0  # standard errors
+_AUDIT_ALARMS = 0.1  # the chance that a sound model fails an audit, which costs another
+_NO_VARIATION = (
+    "no repeat has differed, which does not prove that none will. Raise `budget`, or pass "
+    '`options={"deterministic": True}` if the simulator is.'
+)
+_TOO_SKEWED = "the outputs are too skewed for so few replications. Raise `budget`."
+_UNAUDITED = "the model has not yet predicted fresh sites correctly. Raise `budget`."
 # The default numbers of points. In one variable they are the paper's. More see finer detail.
 _ON_A_LINE = {"design": 5, "candidates": 4, "grid": 201}
 _DESIGN_A_VARIABLE, _CANDIDATES_A_VARIABLE, _GRID = 10, 40, 2000
@@ -64,16 +73,18 @@ class Verdict(NamedTuple):
         error_ratio: `Target.ratios` there.
         crosses_zero: Whether a purely relative target has proved impossible.
         excluded: The number of grid points that were left out because simulations fail there.
+        doubt: Why an `error_ratio` under 1 is not yet to be believed.
     """
 
     worst: Recommendation
     error_ratio: float
     crosses_zero: bool
     excluded: int
+    doubt: str | None
 
     @property
     def reached(self) -> bool:
-        return self.error_ratio <= 1 and not self.crosses_zero
+        return self.error_ratio <= 1 and not self.crosses_zero and not self.doubt
 
 
 class BoundedError(Method):
@@ -93,7 +104,7 @@ class BoundedError(Method):
         design: Any = None,
         candidates: Any = None,
         grid: Any = None,
-        replications: int = 6,
+        replications: int | None = None,
         step: int | None = None,
         kernel: str = "matern52",
     ) -> None:
@@ -118,7 +129,11 @@ class BoundedError(Method):
         if self.rule == "fixed":
             self.design = self.candidates
         self.adds_candidates = candidates is None
-        self.replications = check_count("replications", replications, minimum=2)
+        # The paper starts from 6 on a line and from 20 in a plane, which a small budget cannot.
+        affordable = 6 if d == 1 else np.clip(run.total // (2 * len(self.design)), 6, 20)
+        self.replications = count_or("replications", replications, int(affordable), minimum=2)
+        self.audits = d > 1 and self.adds_candidates and self.rule != "fixed"
+        self._audited = False
         self.step = None if step is None else check_count("step", step)
         if len(self.design) < min(2, len(self.grid)):
             raise ValueError("`design` needs at least two distinct points. Add some.")
@@ -131,7 +146,7 @@ class BoundedError(Method):
             len(self.design) * self.replications,
             f"{self.replications} at each of the {len(self.design)} sites of its first design",
         )
-        self.surrogate = Surrogate(run, ordinary(kernel))
+        self.surrogate = Surrogate(run, ordinary(kernel), tames=False)
 
     def batches(self) -> Plan:
         run, surrogate = self.run, self.surrogate
@@ -142,11 +157,20 @@ class BoundedError(Method):
         yield from replace_failures(run, self.replications)
         while True:
             verdict = self._judge(surrogate.advance())
-            if (verdict.reached or verdict.crosses_zero) and not surrogate.is_fresh:
+            if (verdict.error_ratio <= 1 or verdict.crosses_zero) and not surrogate.is_fresh:
                 verdict = self._judge(surrogate.advance(refit=True))
+            if verdict.doubt == _UNAUDITED:
+                yield from self._audit(verdict.worst.model)
+                continue
             if verdict.reached or verdict.crosses_zero:
                 return "precision" if verdict.reached else "crosses_zero"
-            yield requests(*self._allocate(verdict.worst))
+            if verdict.doubt:  # the model cannot say where evidence is lacking
+                X = self.candidates[run.viable(self.candidates)]
+                yield requests(
+                    X, max(self.replications, run.observations.replications // (4 * len(X)))
+                )
+            else:
+                yield requests(*self._allocate(verdict.worst))
 
     def recommend(self, final: bool) -> Recommendation:
         """The point where the model is furthest from the target."""
@@ -166,8 +190,43 @@ class BoundedError(Method):
         if not self.target.absolute and run.space.box_size == math.inf:
             signs = np.sign(mean) if ratios[i] <= 1 else self._sure_signs(model)
             crosses = {-1, 1} <= set(signs)
-        worst = describe(run, model, grid[i], mean[i], sd[i])
-        return Verdict(worst, float(ratios[i]), crosses, len(self.grid) - len(grid))
+        ends = interval(mean[i], sd[i] ** 2, data.count.sum() - 1)
+        worst = Recommendation(grid[i], float(mean[i]), ends, model)
+        doubt = self._doubt() if ratios[i] <= 1 else None
+        return Verdict(worst, float(ratios[i]), crosses, len(self.grid) - len(grid), doubt)
+
+    def _doubt(self) -> str | None:
+        """Why a model that meets the target is not yet to be believed."""
+        data = self.run.observations
+        noisy, size = data.noisy, data.count
+        if not noisy.any() and not self.run.is_deterministic:
+            return _NO_VARIATION
+        if (rows := noisy & (size > 2)).any():
+            skewness = data.shape()[2][rows] / data.variance[rows] ** 1.5
+            lopsided = abs(skewness.sum()) > _SKEWED * math.sqrt(6 * size[rows].sum())
+            # Cochran's (1977) rule for a mean to be normal, at an average site.
+            needed = 25 * (skewness.sum() / size[rows].sum()) ** 2
+            if lopsided and size[rows].mean() < needed:
+                return _TOO_SKEWED
+        return _UNAUDITED if self.audits and not self._audited else None
+
+    def _audit(self, model: SimulationGP) -> Plan:
+        """Simulate in the widest gaps between the sites, and see whether the model was right."""
+        run, data = self.run, self.run.observations
+        grid = run.unvisited(self.grid)
+        X = grid[farthest(grid / run.space.width, data.X / run.space.width, len(self.design))]
+        if not len(X) or len(data) + len(X) > MAX_SITES:
+            self._audited = True
+            return None
+        (mean, sd), variance = moments(model, X), noise(model, X)
+        yield requests(X, max(2, self.replications // 2))
+        rows = np.array([data.index(x) for x in X])
+        z = (data.mean[rows] - mean) / np.sqrt(sd**2 + variance / data.count[rows].clip(1))
+        limit = NormalDist().inv_cdf(1 - _AUDIT_ALARMS / 2 / len(X))
+        # An error that the target allows is no fault, however sure the model was.
+        matters = self.target.ratios(mean, np.abs(data.mean[rows] - mean)) > 1
+        self._audited = not ((np.abs(z) > limit) & matters).any()
+        return None
 
     def _sure_signs(self, model: SimulationGP) -> np.ndarray:
         """The signs at those sites where the model is sure and the sample agrees."""

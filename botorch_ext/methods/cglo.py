@@ -8,6 +8,7 @@ import numpy as np
 from botorch_ext.checks import check_choice, check_count, count_or
 from botorch_ext.models.inducing import BANDS, contour_clusters, contour_lines
 from botorch_ext.search.method import Plan
+from botorch_ext.search.penalties import tamed
 from botorch_ext.search.regions import RegionSearch
 from botorch_ext.search.run import Request, Run, requests
 from botorch_ext.search.surrogate import noise
@@ -87,13 +88,13 @@ class Cglo(RegionSearch):
         rows = self.sites_in(self.region(start[None])[0])
         rows = rows if len(rows) else self.run.observed()
         to_select = self.ocba(rows, min(self.allocation_budget, self.run.remaining))
-        statistics = data.mean[rows], noise(self.model(), data.X[rows]), data.count[rows]
+        statistics = tamed(self.run)[0][rows], noise(self.model(), data.X[rows]), data.count[rows]
         to_settle = band_replications(*statistics, self._lines(), self.cluster_replications)
         both = np.maximum(to_select, to_settle)
         return requests(data.X[rows], both if both.sum() <= self.run.remaining else to_select)
 
     def _lines(self) -> np.ndarray:
-        return contour_lines(self.run.observations.mean[self.run.observed()], BANDS)
+        return contour_lines(tamed(self.run)[0][self.run.observed()], BANDS)
 
     def _clusters(self, region: int) -> int:
         """The number of contour clusters in `region`, each of which claims an inducing point."""
@@ -101,7 +102,7 @@ class Cglo(RegionSearch):
         if not len(rows):
             return 0
         X = data.X[rows] / self.run.space.width
-        return 1 + int(contour_clusters(X, data.mean[rows], 0 * rows, self._lines()).max())
+        return 1 + int(contour_clusters(X, tamed(self.run)[0][rows], 0 * rows, self._lines()).max())
 
 
 def band_replications(

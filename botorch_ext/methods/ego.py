@@ -20,6 +20,7 @@ from botorch_ext.search.design import (
 )
 from botorch_ext.search.method import Method, Plan, Recommendation
 from botorch_ext.search.model_choice import intrinsic, ordinary
+from botorch_ext.search.penalties import tamed
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Request, Run, requests
 from botorch_ext.search.surrogate import Surrogate
@@ -42,6 +43,8 @@ class Ego(Method):
         candidates: See `CriterionSearch`.
         polish: See `CriterionSearch`.
     """
+
+    presumes_no_noise = True
 
     def __init__(
         self,
@@ -99,12 +102,8 @@ class Ego(Method):
         return "site_limit"
 
     def recommend(self, final: bool) -> Recommendation:
-        data = self.run.observations
-        if self._is_noisy() or data.count.max() < 2:
-            return Recommender(self.run, self.smoothing).recommend(final)
-        value = float(data.mean[self.run.best_observed()])
-        model = self.exact.model(final)
-        return Recommendation(data.X[self.run.best_observed()], value, (value, value), model)
+        exact = self.run.is_deterministic
+        return Recommender(self.run, self.exact if exact else self.smoothing).recommend(final)
 
     def _propose(self, model: SimulationGP, replications: int) -> tuple[np.ndarray, bool]:
         """The next points, and whether their expected improvement is too small to go on."""
@@ -114,10 +113,10 @@ class Ego(Method):
             make, model, replications, revisit=self._is_noisy()
         )
         # The paper uses the magnitude alone, so that adding a constant to the output ends a run.
-        scale = min(abs(data.mean[self.run.best_observed()]), np.ptp(data.mean[data.count > 0]))
+        scale = min(
+            abs(data.mean[self.run.best_observed()]), np.ptp(tamed(self.run)[0][data.count > 0])
+        )
         return X, math.exp(log_improvement) < self.tolerance * scale
 
     def _is_noisy(self) -> bool:
-        # A sum taken in another order differs by rounding, and that is not noise.
-        data = self.run.observations
-        return bool((np.sqrt(data.variance) > 1e-12 * np.abs(data.mean)).any())
+        return bool(self.run.observations.noisy.any())

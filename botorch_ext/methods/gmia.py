@@ -16,12 +16,15 @@ from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.lattice import LatticeGMRF, read_lattice
+from botorch_ext.search import estimates
 from botorch_ext.search.design import (
     first_design,
     read_design_size,
 )
+from botorch_ext.search.estimates import Guess
 from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.recommending import Recommender, describe
+from botorch_ext.search.penalties import penalised, tamed
+from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Run, requests
 from botorch_ext.search.surrogate import Surrogate
 
@@ -201,11 +204,15 @@ class _Tracker:
         run, moments = self.run, self.moments
         count = run.observations.count
         sound = (count >= run.observations.failures)[count > 0]
-        sites = moments.sites[sound.tolist()] if 0 < sound.sum() < len(sound) else moments.sites
-        node = int(sites[moments.mean[sites].argmin()])
+        sound &= ~penalised(run)[count > 0]
+        loss = moments.mean[moments.sites].cpu().numpy()
+        best = int((np.where(sound, loss, np.inf) if sound.any() else loss).argmin())
+        node, row = moments.sites[best], np.flatnonzero(count > 0)[best]
         mean = self.shift + run.sign * self.scale * float(moments.mean[node])
-        sd = self.scale * math.sqrt(max(0.0, float(moments.variance[node])))
-        answer = describe(run, None, self.lattice.points(node), mean, sd)
+        variances = (
+            self.scale**2 * max(0.0, float(v)) for v in (moments.variance[node], self._noise[row])
+        )
+        answer = estimates.by_model(run, row, Guess(mean, *variances))
         return answer._replace(details={"largest_cei": largest})
 
     def _data(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -213,7 +220,10 @@ class _Tracker:
         if len(new := data.X[len(self._nodes) :]):
             self._nodes = torch.cat([self._nodes, self.lattice.nearest(tensor(new))])
             self._noise = torch.cat([self._noise, self.noise(new)])
-        y, count = tensor(self.run.sign * (data.mean - self.shift) / self.scale), tensor(data.count)
+        y, count = (
+            tensor(self.run.sign * (tamed(self.run)[0] - self.shift) / self.scale),
+            tensor(data.count),
+        )
         seen = count > 0
         return self._nodes[seen], y[seen], (self._noise / count)[seen]
 

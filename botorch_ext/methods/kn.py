@@ -4,16 +4,21 @@ import math
 from collections.abc import Generator, Iterator
 
 import numpy as np
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 from botorch_ext.checks import check_count, check_number
+from botorch_ext.observations import Observations
+from botorch_ext.search import estimates
 from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.recommending import own_estimate
+from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.run import Request, Run, requests
 
 _MOST_SOLUTIONS = 20_000  # every pair is compared
 _LARGEST_BOX = 1_000_000
 _FIRST_STAGE = 10  # more give tighter allowances, and spend more on hopeless solutions
+_MOST_TESTED = 50  # solutions whose outputs are tested for normality
+_FALSE_ALARMS = 0.002  # of each test: more would withhold the guarantee from more normal outputs
 _BLOCK = 2**18  # pairs held at once
 
 
@@ -29,7 +34,8 @@ class KimNelson(Method):
             smallest with which the procedure is sure to end within the budget.
         confidence: The probability of correct selection, `1 - α`.
         first_stage: `n₀`, the replications of every solution from which variances are estimated.
-            By default 10, or fewer if that would take over half of the budget.
+            By default 10, or fewer if that would take over half of the budget. While outputs
+            mostly tie, the default doubles within that half.
     """
 
     allows_common_random_numbers = True
@@ -53,6 +59,7 @@ class KimNelson(Method):
             )
         self.X = run.space.points
         k, given = len(self.X), run.observations.replications - run.spent
+        self._may_grow = first_stage is None
         if first_stage is None:
             first_stage = min(_FIRST_STAGE, max(2, (given + run.budget) // (2 * k)))
         self.first_stage = check_count("first_stage", first_stage, minimum=2)
@@ -72,10 +79,18 @@ class KimNelson(Method):
             yield batch
         self._rows = np.array([data.index(x) for x in self.X])
         yield from self._reach(n0)
+        # Outputs that tie may hide a rare event, which only a longer first stage can show.
+        while self._may_grow and not run.is_deterministic and self._has_ties():
+            if 4 * n0 * len(self.X) > run.total:
+                break
+            n0 = self.first_stage = 2 * n0
+            yield from self._reach(n0)
         if not len(self._alive):
             return "failures"
         first = np.zeros((len(self.X), n0))
-        first[self._alive] = [data.values(x)[:n0] for x in self.X[self._alive]]
+        first[self._alive] = [
+            data.values(x)[:n0].clip(-LARGEST, LARGEST) for x in self.X[self._alive]
+        ]
         first -= first[:, :1]  # keeps the variance of equal outputs exactly zero
         first = (first - first.mean(-1, keepdims=True)) / math.sqrt(n0 - 1)
         h2 = h_squared(len(self.X), n0, 1 - self.confidence)
@@ -98,17 +113,47 @@ class KimNelson(Method):
 
     def recommend(self, final: bool) -> Recommendation:
         data = self.run.observations
+        doubt = self._doubt() if self._selected else None
         details = {
             "survivors": len(self._alive),
             "delta": self.delta,
-            "guaranteed": self._selected and not self._unpaired and not data.failures.any(),
+            "guaranteed": self._selected and doubt is None,
         }
         rows = np.zeros(0, int) if self._rows is None else self._rows[self._alive]
         rows = rows[data.count[rows] > 0]
-        if not len(rows):
-            return own_estimate(self.run, self.run.best_observed())._replace(details=details)
-        row = rows[np.argmin(self.run.sign * data.mean[rows])]
-        return own_estimate(self.run, row)._replace(details=details)
+        best = (
+            rows[np.argmin(self.run.sign * data.mean[rows])]
+            if len(rows)
+            else self.run.best_observed()
+        )
+        answer = estimates.by_sample(self.run, best)
+        caveats = (*answer.caveats, f"No guarantee: {doubt}") if doubt else answer.caveats
+        return answer._replace(details=details, caveats=caveats)
+
+    def _doubt(self) -> str | None:
+        """Why the guarantee, which is for normal outputs, does not hold."""
+        data = self.run.observations
+        if self._unpaired:
+            return "the earlier outputs did not share their random numbers."
+        if data.failures.any():
+            return "some replications failed."
+        if self.run.is_deterministic or len(self.X) == 1:
+            return None
+        if self._has_ties() or not looks_normal(data, self.first_stage):
+            return (
+                "the outputs are far from normal, or mostly tie as rare events do. Return the mean "
+                "of several runs as one replication."
+            )
+        return None
+
+    def _has_ties(self) -> bool:
+        """Whether one value makes up most of some solution's first stage."""
+        assert self._rows is not None
+        data, n0 = self.run.observations, self.first_stage
+        rows = self._rows[data.count[self._rows] >= n0]
+        first = np.sort([data.values(x)[:n0] for x in data.X[rows]]).reshape(len(rows), n0)
+        half = n0 // 2
+        return bool((first[:, half:] == first[:, : n0 - half]).any() or not data.noisy[rows].all())
 
     def _reach(self, r: int) -> Generator[list[Request], None, None]:
         """Bring every survivor to `r` outputs, and drop those that mostly fail."""
@@ -132,6 +177,21 @@ class KimNelson(Method):
         for i in np.flatnonzero(data.count[rows] > r):
             means[i] = data.values(self.X[self._alive[i]])[:r].mean()
         return means
+
+
+def looks_normal(data: Observations, n0: int) -> bool:
+    """Whether the outputs pass Shapiro and Wilk's test, and later ones spread as the first did."""
+    rows = np.argsort(-data.count, kind="stable")[:_MOST_TESTED]
+    samples = [data.values(x) for x in data.X[rows[data.noisy[rows]]]]
+    samples = [(y - y[0]) / np.ptp(y) for y in samples]
+    shapes = [stats.shapiro(y[: 3 * n0]).pvalue for y in samples if len(y) > 3]
+    later = [
+        stats.f.sf(y[n0:].var(ddof=1) / y[:n0].var(ddof=1), len(y) - n0 - 1, n0 - 1)
+        for y in samples
+        if len(y) > n0 + 1 and y[:n0].var() > 0
+    ]
+    shape = stats.combine_pvalues(shapes).pvalue if shapes else 1.0
+    return bool(min(shape, len(samples) * min(later, default=1.0)) > _FALSE_ALARMS)
 
 
 def h_squared(k: int, n0: int, alpha: float) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ext.rounding import DOUBLE
+
 
 class Summary(NamedTuple):
     """What `from_summary` hands to a constructor in place of `train_Y`."""
@@ -98,6 +100,14 @@ def check_variances(name: str, values: Tensor) -> None:
         )
 
 
+def _check_magnitude(name: str, values: Tensor) -> None:
+    if values.is_floating_point() and not values.double().square().sum().isfinite():
+        raise ValueError(
+            f"`{name}` holds {float(values.abs().max()):.3g}, whose square is no float. If that "
+            "is a penalty, drop such rows or give them the worst of the other outputs."
+        )
+
+
 def _check_tensor(name: str, value: Any) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(
@@ -114,6 +124,8 @@ def _read_column(name: str, column: Tensor, X: Tensor) -> Tensor:
             "for replications, and put one model for each output in a `ModelListGP`."
         )
     check_finite(name, column)
+    if name == "train_Y":
+        _check_magnitude(name, column)
     return column.detach().to(X, copy=True)[:, 0]
 
 
@@ -139,6 +151,7 @@ def _read_summary(X: Tensor, summary: Summary) -> Rows:
 
     mean, size = column("mean", summary.mean), column("count", summary.replications)
     check_finite("mean", mean)
+    _check_magnitude("mean", mean)
     if not (size.isfinite() & (size >= 1) & (size == size.round())).all():
         raise ValueError("`count` must hold whole numbers of at least 1. Drop sites with none.")
     variance = column("variance", summary.variance)
@@ -191,6 +204,6 @@ def output_scale(sites: Rows) -> Tensor:
     noise = (sites.spread.sum() / sites.size.sum() + sites.known.nan_to_num(0.0).mean()).sqrt()
     between = sites.mean.std() if len(sites.mean) > 1 else torch.zeros_like(noise)
     for scale in (between, noise, magnitude):
-        if scale > 1e-14 * magnitude:
+        if scale > DOUBLE * magnitude:
             return scale
     return torch.ones_like(magnitude)

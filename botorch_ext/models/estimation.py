@@ -31,6 +31,9 @@ class EstimableModel(PooledModel):
         """Estimate all but the noise curve. `settings` are those of `minimize_loss`."""
         minimize_loss(self, self._objective(sample), self._starts(sample), **settings)
 
+    def _check_fit(self) -> None:
+        """Warn if the fitted model contradicts what the user said of the data."""
+
     def custom_fit(
         self,
         mll: MarginalLogLikelihood,
@@ -59,6 +62,7 @@ class EstimableModel(PooledModel):
         self.estimate(
             None if optimizer is None else lambda: optimizer(mll.train(), **settings), settings
         )
+        self._check_fit()
         return mll.eval()
 
     def estimate(
@@ -87,12 +91,12 @@ class EstimableModel(PooledModel):
     def compute_custom_loss(self, mll: MarginalLogLikelihood) -> Tensor:
         """The loss that `custom_fit` minimises, per site, for BoTorch's own optimisers."""
         _check_mll(mll)
-        sample = self.sample()
+        sample = self.fitting_sample()
         return self._objective(sample)() / len(sample.y)
 
     def _fit_noise_curve(self) -> Sample:
         self.noise_curve.fit(self.sites())
-        sample = self.sample()
+        sample = self.fitting_sample()
         if sample.spread > 0 and self.likelihood.raw_noise.requires_grad:
             with torch.no_grad():
                 self.likelihood.raw_noise.copy_((sample.spread / sample.dof).log())

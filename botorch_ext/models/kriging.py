@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import input_scale
 from botorch_ext.models.fitting import Start
 from botorch_ext.models.kernels import KernelCovariance, lengthscale_starts
+from botorch_ext.models.misfit import NEGLIGIBLE_NOISE, check_residuals
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.trend import PolynomialBasis
 
@@ -36,6 +38,17 @@ class DenseKrigingGP(SimulationGP):
         process = self.solved()
         assert isinstance(process, KrigingProcess)
         return process.system.leave_one_out()
+
+    @torch.no_grad()
+    def _check_fit(self) -> None:
+        known = self.sites().known
+        if known.isnan().any() or known.mean() < NEGLIGIBLE_NOISE * self.sites().mean.var(
+            correction=0
+        ):
+            return
+        process = self.solved()
+        assert isinstance(process, KrigingProcess)
+        check_residuals(process.system)
 
     def _check_sites(self, X: Tensor) -> None:
         if len(X) > MAX_SITES:

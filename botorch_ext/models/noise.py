@@ -13,10 +13,14 @@ from botorch_ext.models.fitting import put_on_log_scale
 from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
 from botorch_ext.models.matern_fit import fit_matern
 from botorch_ext.models.sample import Sample
+from botorch_ext.rounding import is_noise
 
 # The curve is a sum over this many knots, so neither its cost nor its state grows with the data.
 _KNOTS = 128
 _FEWEST_SITES = 4
+_UNREPLICATED = 0.05  # the noise's share of the outputs' variance to start from, with no repeats
+_FEW_VALUES = 0.25  # the chance that two sites' means are equal, above which ties prove little
+_UNSEEN = 0.1  # degrees of freedom with spread that a neighbourhood of ties is credited with
 _BLOCK = 2**21  # entries of a points-by-knots matrix held at once
 
 
@@ -27,11 +31,46 @@ def noise_likelihood(sites: Rows) -> GaussianLikelihood:
     if not learnt.any():
         typical = (sites.known * sites.size).mean()
     else:
-        typical = sites.spread[learnt].sum() / dof if dof > 0 else 0.05 * variance
+        spread = sites.spread[learnt].sum() + _unseen_spread(sites)
+        typical = spread / dof if dof > 0 else _UNREPLICATED * variance
     floor = torch.minimum(1e-10 * variance, 1e-6 * typical) if typical > 0 else 1e-10 * variance
     likelihood = GaussianLikelihood().to(variance)
     put_on_log_scale(likelihood.noise_covar, "noise", typical.clamp_min(floor), 3.0, floor)
     return likelihood.requires_grad_(bool(learnt.any()))
+
+
+def without_rounding(sites: Rows, raw: Rows) -> Rows:
+    """`sites` with no spread where the same sites in the user's units show only rounding."""
+    sd, mean = ((raw.spread / raw.size).sqrt().cpu().numpy(), raw.mean.cpu().numpy())
+    return sites._replace(spread=sites.spread * sites.spread.new_tensor(is_noise(sd, mean)))
+
+
+def allow_for_ties(sample: Sample, sites: Rows, curve: Tensor) -> Sample:
+    """`sample` as a fit should see it. Under normal noise a tie would be infinite evidence of none.
+
+    Where the curve is far below that at the sites with spread, it is so only because of ties. Such
+    sites keep their noise during the fit, and have less say in the level.
+    """
+    replicated = sites.known.isnan() & (sites.size > 1)
+    varied = replicated & (sites.spread > 0)
+    if not varied.any():
+        return sample._replace(spread=_unseen_spread(sites) * (sample.dof > 0))
+    if varied.sum() == replicated.sum():
+        return sample
+    say = (curve / curve[varied].median()).clamp_max(1)
+    dof, spread = ((say * v)[replicated].sum() for v in (sites.size - 1, sites.spread / curve))
+    held = (1 - say) * sample.unit * spread / dof
+    return sample._replace(
+        known=sample.known + held, unit=say * sample.unit, dof=dof, spread=spread
+    )
+
+
+def _unseen_spread(sites: Rows) -> Tensor:
+    """If all repeats tie and the outputs take few values, the spread of one repeat that differs."""
+    n, counts = len(sites.mean), np.unique(sites.mean.cpu().numpy(), return_counts=True)[1]
+    few = counts @ (counts - 1) >= _FEW_VALUES * n * (n - 1) and len(counts) > 1
+    gap = sites.mean.max() - sites.mean.min()
+    return gap.square() / 2 * float(few and not sites.spread.any())
 
 
 class NoiseCurve(Module):
@@ -71,11 +110,8 @@ class NoiseCurve(Module):
         sites = sites.map(lambda column: column[replicated])
         X, spread, dof = _gather((sites.X - origin) / width, sites.spread, sites.size - 1)
 
-        # Equal outputs do not prove that there is no noise (think of a rare event), so such a site
-        # counts as having half of the smallest spread seen anywhere.
-        spread = torch.where(spread > 0, spread, spread[spread > 0].min() / 2)
         # For normal outputs, log(spread / 2) has mean log σ² + ψ(dof / 2) and variance ψ'(dof / 2).
-        y = (spread / 2).log() - torch.digamma(dof / 2)
+        y = _fill_ties(X, (spread / 2).log() - torch.digamma(dof / 2), dof)
         y = y - y.mean()
         error, F = torch.polygamma(1, dof / 2), torch.ones_like(y).unsqueeze(-1)
 
@@ -94,6 +130,26 @@ class NoiseCurve(Module):
             self.knots.zero_()[: len(X)] = X / lengthscale
             self.weights[: len(X)] = kernel.outputscale * weights
             self.offset.copy_(-(K @ weights).mean())
+
+
+def _fill_ties(X: Tensor, y: Tensor, dof: Tensor) -> Tensor:
+    """Log variances for all sites, given `y`, which is -∞ where the outputs tie.
+
+    The variance is the chance of any spread times the variance given some. The first comes from as
+    many neighbours as predict it best: a few beside a quiet region, and many for a rare event.
+    """
+    varied = y.isfinite()
+    if varied.all():
+        return y
+    distance = torch.cdist(X, X).round(decimals=9)  # rounded, so that units cannot break a tie
+    order = distance.argsort(stable=True)
+    hits, trials = (dof * varied)[order].cumsum(-1), dof[order].cumsum(-1)
+    others = (hits - hits[:, :1] + _UNSEEN) / (trials - trials[:, :1] + 2 * _UNSEEN)
+    score = torch.where(varied[:, None], others, 1 - others).log().sum(0)
+    k = 1 + int(score[1:].argmax())
+    nearest = distance[:, varied].argsort(stable=True)[:, :3]
+    y = torch.where(varied, y, y[varied][nearest].mean(-1))
+    return y + ((hits[:, k] + _UNSEEN) / (trials[:, k] + _UNSEEN)).log()
 
 
 def _gather(X: Tensor, spread: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:

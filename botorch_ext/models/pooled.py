@@ -11,7 +11,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_ext.models.data import Rows, Summary, pool, read_rows
-from botorch_ext.models.noise import NoiseCurve, interpolate_known_noise, noise_likelihood
+from botorch_ext.models.misfit import check_scatter
+from botorch_ext.models.noise import (
+    NoiseCurve,
+    allow_for_ties,
+    interpolate_known_noise,
+    noise_likelihood,
+    without_rounding,
+)
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.snapshot import Snapshot
 from botorch_ext.models.transforms import (
@@ -44,6 +51,7 @@ class PooledModel(GPyTorchModel, ExactGP):
         rows = read_rows(train_X, train_Y, train_Yvar)
         sites = pool(rows)[0]
         self._check_sites(sites.X)
+        check_scatter(rows)
         input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
         outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
         pooled = _pool_transformed(outcome_transform, rows)
@@ -92,6 +100,12 @@ class PooledModel(GPyTorchModel, ExactGP):
             dof=(sites.size - 1)[learnt].sum(),
             spread=(sites.spread / curve)[learnt].sum(),
         )
+
+    @torch.no_grad()
+    def fitting_sample(self) -> Sample:
+        """`sample`, with ties kept from pulling the noise level down where there is noise."""
+        sites = self.sites()
+        return allow_for_ties(self.sample(), sites, self.noise_curve(sites.X))
 
     def inputs(self, X: Tensor) -> Tensor:
         """Points in the user's units as a solver takes them."""
@@ -241,7 +255,8 @@ class PooledModel(GPyTorchModel, ExactGP):
 
 @torch.no_grad()
 def _pool_transformed(transform: Any, rows: Rows) -> _Pooled:
-    return _Pooled(rows, Snapshot(transform), pool(transform_rows(transform, rows))[0])
+    sites = pool(transform_rows(transform, rows))[0]
+    return _Pooled(rows, Snapshot(transform), without_rounding(sites, pool(rows)[0]))
 
 
 def _refuse_assignment(value: Any) -> None:

@@ -6,7 +6,7 @@ from botorch_ext.running import records
 from botorch_ext.running.errors import JournalError
 from botorch_ext.running.journal import Journal, Record
 from botorch_ext.running.records import Batch
-from botorch_ext.running.replication import Outcome, Task
+from botorch_ext.running.replication import Outcome, Task, drew
 from botorch_ext.running.streams import Streams
 
 
@@ -42,8 +42,8 @@ class Ledger:
         """Close the batch, and pass on what came in."""
         for task in self.batch.tasks:
             self._next_index[site_key(task.x)] = task.first + task.size
-        for site in self.batch.drain():
-            self.study.tell(*site)
+        for x, values, failures in self.batch.drain():
+            self.study.tell(x, values, failures, drew(values))
         self.batch = Batch([])
 
     def resume(self, journal: Journal) -> None:

@@ -1,6 +1,7 @@
 """The ask/tell core that every run goes through."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from botorch_ext import methods
 from botorch_ext.checks import check_count, check_flag
 from botorch_ext.observations import Observations, read_point, site_key
 from botorch_ext.result import Result, Step
+from botorch_ext.search.estimates import rarity
 from botorch_ext.search.method import Method, Recommendation
+from botorch_ext.search.penalties import penalised
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Request, Run
 from botorch_ext.space import as_space
+
+_TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
 
 
 class Study:
@@ -43,6 +48,7 @@ class Study:
         self.seed = check_count("seed", seed, minimum=0)
         workers = check_count("workers", workers)
         common = self.options.get("common_random_numbers", False)
+        declared = self.options.get("deterministic")
         self.run = Run(
             space=space,
             maximize=check_flag("maximize", maximize),
@@ -52,6 +58,8 @@ class Study:
             rng=np.random.default_rng(self.seed),
             observations=Observations(space.dim),
             device=_usable_device(device),
+            declared=None if declared is None else check_flag("deterministic", declared),
+            presumed=self._method_class().presumes_no_noise,
         )
         space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
         if observations is not None:
@@ -94,13 +102,18 @@ class Study:
                     _adjust(requests, np.array(x, dtype=float), granted)
         return [Request(run.space.cast(x), n) for x, n in batch.values()]
 
-    def tell(self, x: ArrayLike, values: ArrayLike, failures: int = 0) -> None:
+    def tell(
+        self, x: ArrayLike, values: ArrayLike, failures: int = 0, drew: bool | None = None
+    ) -> None:
+        """`drew` says whether the replications used their generators, if that was watched."""
         run = self.run
         point = self._match(read_point(x, run.space.dim))
         before = run.observations.replications
         run.observations.add(point, values, failures)
         told = run.observations.replications - before
         run.spent += told
+        if drew is not None:
+            run.drew = run.drew or drew
         _adjust(run.pending, point, -told)
 
     def result(self, final: bool = True, stop_reason: str | None = None) -> Result:
@@ -120,7 +133,7 @@ class Study:
 
     def _report(self, recommendation: Recommendation, stop_reason: str | None) -> Result:
         run = self.run
-        x, mean, interval, model, details = recommendation
+        x, mean, interval, model, details, caveats = recommendation
         step = Step(run.spent, run.space.cast(x), mean, interval)
         if stop_reason is None and self.done:
             stop_reason = self._reason or "budget"
@@ -131,10 +144,12 @@ class Study:
             interval=interval,
             replications=run.spent,
             stop_reason=stop_reason,
-            model=model,
+            model=model() if isinstance(model, partial) else model,
             observations=run.observations.copy(),
             history=history,
             details=dict(details or {}),
+            rarity=rarity(run, x),
+            caveats=(*caveats, _TAMED) if model is not None and penalised(run).any() else caveats,
         )
 
     def _method_class(self) -> type[Method]:

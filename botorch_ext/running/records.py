@@ -12,7 +12,7 @@ import numpy as np
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.running.errors import JournalError
 from botorch_ext.running.journal import Record, read_lines
-from botorch_ext.running.replication import Failure, Outcome, Task
+from botorch_ext.running.replication import Failure, Outcome, Task, Undrawn, drew
 from botorch_ext.space import Space
 
 # For each field that the header has gained, what a journal without it meant.
@@ -66,7 +66,8 @@ class Batch:
 def results_record(task: Task, outcomes: list[Outcome]) -> Record:
     """The outcomes of `task`'s first replications. A failure is the text of its reason."""
     values = [v.reason if isinstance(v, Failure) else v for v in outcomes]
-    return {"type": "results", "x": task.x.tolist(), "first": task.first, "values": values}
+    record = {"type": "results", "x": task.x.tolist(), "first": task.first, "values": values}
+    return record if drew(outcomes) else {**record, "drew": False}
 
 
 def header_record(space: Space, given: Observations, **settings: Any) -> Record:
@@ -127,7 +128,8 @@ def read_stages(records: list[Record]) -> list[Stage]:
         elif record["type"] == "batch":
             stages[-1].batches.append(Batch.from_record(record))
         else:
-            outcomes = [Failure(v) if isinstance(v, str) else v for v in record["values"]]
+            output = float if record.get("drew", True) else Undrawn
+            outcomes = [Failure(v) if isinstance(v, str) else output(v) for v in record["values"]]
             stages[-1].batches[-1].add(record["x"], record["first"], outcomes)
     return stages
 

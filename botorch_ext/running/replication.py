@@ -7,12 +7,12 @@ import signal
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_ext.running.streams import generator
+from botorch_ext.running.streams import generator, position
 
 Simulator = Callable[[np.ndarray, np.random.Generator], Any]
 
@@ -33,23 +33,38 @@ class Failure(NamedTuple):
     cause: BaseException | None = None
 
 
+class Undrawn(float):
+    """The output of a replication that took nothing from its generator."""
+
+
 Outcome = float | Failure
+
+
+def drew(outcomes: Iterable[Outcome]) -> bool:
+    """Whether any output came from a replication that used its generator."""
+    return any(not isinstance(outcome, Undrawn | Failure) for outcome in outcomes)
 
 
 def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
     """Run one replication, on a copy of `x` that the simulator is free to change."""
+    rng = generator(task.key, index)
+    untouched = position(rng)
     try:
-        output = simulate(task.x.copy(), generator(task.key, index))
+        output = simulate(task.x.copy(), rng)
     except Exception as error:
         return Failure(f"raised {error!r}", error)
     try:
+        if np.ma.is_masked(output):
+            raise ValueError("a masked value is not a number")
         number = output.item() if hasattr(output, "item") else output
         if isinstance(number, str | bytes):
             raise TypeError("text is not a number")
         value = float(number)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         return Failure(f"returned {output!r:.80}, which is not one real number", error)
-    return value if math.isfinite(value) else Failure(f"returned {value}")
+    if not math.isfinite(value):
+        return Failure(f"returned {value}")
+    return Undrawn(value) if position(rng) == untouched else value
 
 
 def run_chunk(

@@ -1,7 +1,7 @@
 """One random stream for each replication, whoever runs it and whenever."""
 
 import hashlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,3 +31,9 @@ class Streams(NamedTuple):
 def generator(key: int, index: int) -> np.random.Generator:
     """The stream of replication `index` under `key`."""
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(key, spawn_key=(index,))))
+
+
+def position(rng: np.random.Generator) -> tuple[Any, int]:
+    """What changes when `rng` is drawn from, or spawns another generator."""
+    source: Any = rng.bit_generator
+    return source.state["state"], source.seed_seq.n_children_spawned

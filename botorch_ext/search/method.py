@@ -13,13 +13,17 @@ Plan = Generator[list[Request], None, str | None]
 
 
 class Recommendation(NamedTuple):
-    """A method's answer, in the user's units and direction."""
+    """A method's answer, in the user's units and direction. `Result` describes the fields.
+
+    A model that is costly to make may be a `partial` that makes it.
+    """
 
     x: np.ndarray
     mean: float
     interval: tuple[float, float]
     model: Any = None
     details: Mapping[str, Any] | None = None
+    caveats: tuple[str, ...] = ()
 
 
 class Method(ABC):
@@ -33,6 +37,8 @@ class Method(ABC):
     # Whether `batches` may be advanced while earlier requests are pending.
     asks_ahead = False
     allows_common_random_numbers = False
+    # Whether to choose the method is to say that the simulator is deterministic.
+    presumes_no_noise = False
 
     def __init__(self, run: Run) -> None:
         self.run = run

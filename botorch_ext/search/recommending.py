@@ -1,16 +1,17 @@
-"""Choosing the answer, and saying how good it is."""
+"""Choosing the answer, among the sites."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import stats
 
 from botorch_ext.checks import check_choice
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.search import estimates
+from botorch_ext.search.estimates import Guess
 from botorch_ext.search.method import Recommendation
+from botorch_ext.search.penalties import penalised
 from botorch_ext.search.run import Run
-from botorch_ext.search.surrogate import Surrogate, moments
+from botorch_ext.search.surrogate import Surrogate, moments, noise
 
 
 @dataclass
@@ -36,40 +37,16 @@ class Recommender:
         return cls(run, surrogate if recommend == "posterior" else None)
 
     def recommend(self, final: bool) -> Recommendation:
+        run = self.run
         if self.surrogate is None:
-            return own_estimate(self.run, self.run.best_observed())
-        model = self.surrogate.model(final)
-        return describe(self.run, model, *best_site(self.run, model, self.caution, self.by_sample))
-
-
-def interval(mean: float, variance: float, dof: float) -> tuple[float, float]:
-    """Student's 95% interval. With no degrees of freedom nothing is known of the error."""
-    half = float(stats.t.ppf(0.975, dof) * np.sqrt(variance)) if dof > 0 else np.inf
-    return mean - half, mean + half
-
-
-def own_estimate(run: Run, row: int) -> Recommendation:
-    """A site, with the mean and the interval of its own replications."""
-    data = run.observations
-    mean, count = float(data.mean[row]), data.count[row]
-    return Recommendation(data.X[row], mean, interval(mean, data.variance[row] / count, count - 1))
-
-
-def best_site(
-    run: Run, model: SimulationGP, caution: float = 0.0, by_sample: bool = False
-) -> tuple[np.ndarray, float, float]:
-    """The best simulated site, with its posterior mean and standard deviation."""
-    data, rows = run.observations, run.observed()
-    mean, sd = moments(model, data.X[rows])
-    best = int(
-        (run.sign * data.mean[rows] if by_sample else run.sign * mean + caution * sd).argmin()
-    )
-    return data.X[rows[best]], float(mean[best]), float(sd[best])
-
-
-def describe(
-    run: Run, model: SimulationGP | None, x: np.ndarray, mean: float, sd: float
-) -> Recommendation:
-    """A point with its posterior moments, as an answer."""
-    dof = run.observations.count.sum() - 1
-    return Recommendation(x, float(mean), interval(float(mean), sd**2, dof), model)
+            return estimates.by_sample(run, run.best_observed())
+        model, rows = self.surrogate.model(final), run.observed()
+        X = run.observations.X[rows]
+        mean, sd = moments(model, X)
+        if self.by_sample or run.is_deterministic:
+            best = int((run.sign * run.observations.mean[rows]).argmin())
+        else:
+            loss = run.sign * mean + self.caution * sd
+            best = int(np.where(penalised(run)[rows], np.inf, loss).argmin())
+        guess = Guess(float(mean[best]), float(sd[best]) ** 2, float(noise(model, X[[best]])[0]))
+        return estimates.by_model(run, rows[best], guess)._replace(model=model)

@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.space import Space, distinct_rows
 
+_TIES = 8  # repeats that make a simulator of one or two values deterministic
+
 
 class Request(NamedTuple):
     """Run the simulator `replications` times at `x`."""
@@ -39,6 +41,9 @@ class Run:
         rng: The method's only source of randomness.
         observations: All outputs so far, including any that the run started from.
         device: Where models compute.
+        declared: Whether the user says that the simulator is deterministic, if they say.
+        presumed: Whether the choice of method says so.
+        drew: Whether any replication has used its generator. None if nobody has watched.
         spent: The replications charged to the budget so far.
         pending: What has been asked for and not yet told, by `site_key`.
     """
@@ -51,6 +56,9 @@ class Run:
     rng: np.random.Generator
     observations: Observations
     device: torch.device
+    declared: bool | None = None
+    presumed: bool = False
+    drew: bool | None = None
     spent: int = 0
     pending: dict[bytes, Request] = field(default_factory=dict)
 
@@ -84,6 +92,24 @@ class Run:
     def failing(self) -> np.ndarray:
         """Whether each site fails more often than it succeeds."""
         return self.observations.failures > self.observations.count
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether there is evidence that there is no noise. Repeats that tie are not enough.
+
+        The simulator must also have left its generator alone. As it may have a source of its own,
+        the ties must be too many for a 0/1 output, or show three values.
+        """
+        data = self.observations
+        if data.noisy.any() or self.declared is not None:
+            return bool(self.declared) and not data.noisy.any()
+        repeated = data.count > 1
+        if self.presumed:
+            return not self.drew and bool(repeated.any())
+        beyond_chance = (
+            len(set(data.mean[repeated])) >= 3 or (data.count[repeated] - 1).sum() >= _TIES
+        )
+        return self.drew is False and bool(beyond_chance)
 
     def observed(self) -> np.ndarray:
         """The rows of the sites that have an output, less the failing ones if others are left."""

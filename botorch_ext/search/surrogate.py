@@ -11,6 +11,7 @@ from botorch_ext.allocation import ocba
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, Summary, read_rows
 from botorch_ext.models.stochastic import StochasticKrigingGP
+from botorch_ext.search.penalties import tamed
 from botorch_ext.search.run import Run
 
 # Takes a model's three data arguments and an `input_transform`.
@@ -47,6 +48,7 @@ class Surrogate:
             fit. With 1, every new observation causes a refit.
         options: L-BFGS-B's options for the fits.
         noise_variance: The known variance of one replication, or None to learn it.
+        tames: Whether to hide penalties from the model, which is then wrong where they apply.
     """
 
     def __init__(
@@ -56,8 +58,10 @@ class Surrogate:
         growth: float = 1.1,
         options: dict[str, Any] | None = None,
         noise_variance: float | None = None,
+        tames: bool = True,
     ) -> None:
         self.run, self.build, self.growth, self.noise_variance = run, build, growth, noise_variance
+        self.tames = tames
         self._settings = {"options": options} if options else {}
         self._last_fit: _State | None = None
         self._cached: dict[bool, _State] = {}
@@ -91,7 +95,7 @@ class Surrogate:
         """Share `budget` among these rows of the observations, with the model's noise."""
         run, data = self.run, self.run.observations
         variance = noise(self.advance(), data.X[rows])
-        return ocba(data.mean[rows], variance, data.count[rows], budget, maximize=run.maximize)
+        return ocba(tamed(run)[0][rows], variance, data.count[rows], budget, maximize=run.maximize)
 
     def _state(self, refit: bool) -> _State:
         data, last = self.run.observations, self._last_fit
@@ -111,7 +115,11 @@ class Surrogate:
 
     def _summary(self) -> tuple[torch.Tensor, Summary]:
         data = self.run.observations
-        columns = (data.X, data.mean, data.variance, data.count)
+        columns = (
+            data.X,
+            *(tamed(self.run) if self.tames else (data.mean, data.variance)),
+            data.count,
+        )
         X, *statistics = (self.run.tensor(column[data.count > 0]) for column in columns)
         return X, Summary(*statistics)
 

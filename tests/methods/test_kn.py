@@ -139,3 +139,26 @@ def test_a_larger_budget_carries_on_from_the_journal(tmp_path):
 def test_bad_arguments(space, options, message):
     with pytest.raises(ValueError, match=message):
         Optimizer(space, 100, maximize=False, method="kn", options=options)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: 1000 * (rng.random() < 0.02),
+        lambda rng: rng.lognormal(0, 2),
+        lambda rng: (rng.random() < 0.2) * rng.exponential(20),
+    ],
+    ids=["rare", "heavy", "zero-inflated"],
+)
+def test_the_guarantee_is_withheld_from_outputs_that_are_far_from_normal(draw):
+    result = minimize(lambda x, rng: 30 * x[0] + draw(rng), FIVE, 9000, "kn", options={"delta": 25})
+    assert (result.stop_reason, result.details["guaranteed"]) == ("selected", False)
+    assert "No guarantee: the outputs are far from normal" in repr(result)
+
+
+def test_ties_lengthen_the_first_stage_until_a_rare_loss_shows():
+    def cost(x, rng):
+        return [1000 * (rng.random() < 0.02), 5.0, 6.0][x[0]]
+
+    space = Space([(0, 2)], integer=True)
+    assert all(minimize(cost, space, 5000, "kn", s, {"delta": 5}).x[0] != 0 for s in range(3))

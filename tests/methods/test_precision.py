@@ -169,3 +169,28 @@ def test_a_batch_size_is_met():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         fit_to_precision(pytest.fail, CURVE.space, **arguments)
+
+
+def test_outputs_that_never_varied_are_no_evidence_of_precision():
+    with pytest.warns(UserWarning, match="not claimed: no repeat has differed"):
+        result = fit_to_precision(
+            lambda x, rng: 10 + 200 * (rng.random() < 1e-9), [(0, 1)], budget=200
+        )
+    assert (result.reached, result.replications) == (False, 200)
+    assert fit_to_precision(
+        lambda x, rng: 10 + x[0], [(0, 1)], options={"deterministic": True}
+    ).reached
+
+
+def test_a_bump_between_the_first_sites_is_found_before_precision_is_claimed():
+    def mean(x):
+        return 10 + 5 * np.exp(-((x - [0.5, 0.5]) ** 2).sum(-1) / 0.01)
+
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 5)] * 2), -1).reshape(-1, 2)
+    options = {"design": grid[mean(grid) < 11]}
+    result = fit_to_precision(
+        lambda x, rng: rng.normal(mean(x), 0.5), [(0, 1)] * 2, options=options
+    )
+    assert result.reached
+    centre = result.model.posterior(torch.tensor([[0.5, 0.5]], dtype=torch.float64)).mean
+    assert centre.item() == pytest.approx(15, rel=0.1)

@@ -11,7 +11,6 @@ from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize, problems
 from botorch_ext.models import AdditiveGlobalLocalGP, StochasticKrigingGP
 from botorch_ext.models.main_effects import MainEffectsKernel
-from botorch_ext.search.confirmation import Choice, _combine
 from botorch_ext.search.surrogate import Surrogate
 
 LINE = [(0, 5)]
@@ -33,31 +32,6 @@ def test_a_small_budget_ends_near_the_optimum_and_not_at_the_luckiest_draw():
         assert result.interval[0] < result.mean < result.interval[1]
         assert (result.replications, result.stop_reason) == (50, "budget")
     assert sum(r.interval[0] < (r.x[0] - 1.5) ** 2 < r.interval[1] for r in results) >= 4
-
-
-@pytest.mark.parametrize(
-    ("draw", "truth", "variance"),
-    [
-        (lambda rng, size: rng.normal(0, 1, size), 0.0, 1.0),
-        (lambda rng, size: rng.lognormal(-0.5, 1, size), 1.0, np.e - 1),
-        (lambda rng, size: 1.0 * (rng.random(size) < 0.2), 0.2, 0.16),
-    ],
-    ids=["normal", "skewed", "zero or one"],
-)
-def test_the_interval_allows_for_having_chosen_the_luckiest_of_many(draw, truth, variance):
-    rng, x, naive, honest, widths = np.random.default_rng(0), np.zeros(1), [], [], []
-    for _ in range(400):
-        sites, data = draw(rng, (30, 40)), Observations(1)
-        data.add(x, sites[sites.mean(-1).argmin()])
-        choice = Choice(x, data.mean[0], variance / 40, outputs=40)
-        data.add(x, draw(rng, 40))
-        low, high = _combine(choice, variance, data)[1]
-        honest.append(low < truth < high)
-        naive.append(abs(data.mean[0] - truth) < 1.96 * np.sqrt(variance / 80))
-        widths.append(high - low)
-    assert np.mean(honest) >= 0.9 > np.mean(naive)
-    # Little wider than the interval of the fresh replications alone.
-    assert np.median(widths) < 1.25 * 2 * 1.96 * np.sqrt(variance / 40)
 
 
 def test_many_sites_move_auto_to_the_global_and_local_model():

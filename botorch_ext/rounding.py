@@ -1,0 +1,17 @@
+"""Telling noise from rounding. A sum taken in another order differs, and that is not noise."""
+
+import numpy as np
+
+DOUBLE = 1e-13  # relative errors that a few hundred operations leave in float64
+_SINGLE = 3e-7  # and a few in float32
+_DWARFED = 1e-4  # a spread that float32 could explain must also be this far below another site's
+
+
+def is_noise(sd: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Whether each site's standard deviation is more than rounding. NaN is not."""
+    size, sd = np.nan_to_num(np.abs(mean)), np.nan_to_num(sd)
+    if not sd.any():
+        return sd > 0
+    # A mean near zero may be the difference of larger numbers, such as the other sites show.
+    double = DOUBLE * np.maximum(size, np.quantile(size, 0.25, method="lower"))
+    return sd > np.maximum(double, np.minimum(_SINGLE * size, _DWARFED * sd.max()))

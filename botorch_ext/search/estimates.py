@@ -1,0 +1,145 @@
+"""The mean at an answer, and an interval that survives its having been chosen for looking best.
+
+A model that is fitted to the data which chose a point is too hopeful and too sure there, and may be
+wrong altogether. So its evidence is discounted, and the point's own replications can overrule it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from botorch_ext.rounding import DOUBLE
+from botorch_ext.search.method import Recommendation
+from botorch_ext.search.run import Run
+
+_MISS = 0.05
+DISCOUNT = 4.0  # multiplies a model's variance: more covers more often, with wider intervals
+_MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
+_MODEL_WORTH = 1.5  # the most that a model counts for, in units of the fresh replications
+_ENOUGH_ALONE = 10  # fresh replications whose own spread can overrule the model's noise
+_NO_VARIATION = (
+    "No repeat has differed, which does not prove that none will, so the interval has no limits. "
+    'Raise `budget`, or pass `options={"deterministic": True}` if the simulator is.'
+)
+
+
+class Guess(NamedTuple):
+    """A model's posterior mean and variance at a point, and its variance of one replication."""
+
+    mean: float
+    variance: float
+    noise: float
+
+
+def interval(mean: float, variance: float, dof: float) -> tuple[float, float]:
+    """Student's 95% interval. With no degrees of freedom nothing is known of the error."""
+    half = _quantile(dof) * math.sqrt(variance) if dof > 0 else math.inf
+    return mean - half, mean + half
+
+
+def rarity(run: Run, x: np.ndarray) -> float:
+    """The chance of an event that all the replications at `x` would miss in 5% of runs."""
+    row = run.observations.index(x)
+    count = 0 if row is None else run.observations.count[row]
+    return 0.0 if run.is_deterministic else 1 - _MISS ** (1 / count) if count else 1.0
+
+
+def by_sample(run: Run, row: int) -> Recommendation:
+    """From the replications of a site that they made the best, with Bonferroni's allowance."""
+    data = run.observations
+    n, mean = int(data.count[row]), float(data.mean[row])
+    return _report(run, row, mean, data.variance[row] / n, n - 1, n, rivals=run.sites)
+
+
+def by_model(run: Run, row: int, guess: Guess) -> Recommendation:
+    """From a model, at a site that has had no replication since it was chosen."""
+    data = run.observations
+    n, total, own = data.count[row], data.count.sum(), float(data.mean[row])
+    variance = max(DISCOUNT * guess.variance, guess.noise / total)
+    noise = max(guess.noise, data.variance[row]) if n > 1 else guess.noise
+    if n >= _ENOUGH_ALONE and not data.variance[row] / 9 < guess.noise < 9 * data.variance[row]:
+        return by_sample(run, row)  # a model that is so wrong about the noise has no say
+    # Where the two disagree beyond chance, it is the model that is wrong.
+    variance = max(variance, _square(own - guess.mean) - noise / n)
+    worth = np.clip(noise / variance, n, total) if variance else n
+    return _report(run, row, guess.mean, variance, total - 1, float(worth))
+
+
+def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendation:
+    """From replications that had no part in the choice, and the model's `guess` before them."""
+    n, dof = len(fresh), float(run.observations.count.sum() - 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        own, spread = float((fresh / n).sum()), float(n * (fresh - fresh[0]).var())
+    noise = max((spread + _MODEL_DOF * guess.noise) / (n - 1 + _MODEL_DOF), guess.noise)
+    if (n >= _ENOUGH_ALONE and guess.noise > 4 * spread / (n - 1)) or noise > 2 * guess.noise:
+        noise, dof = spread / (n - 1), n - 1
+    error = noise / n
+    before = max(DISCOUNT * guess.variance, error / _MODEL_WORTH, _square(own - guess.mean) - error)
+    weight = 1 / (1 + error / before) if 0 < before < math.inf else 1.0
+    mean = weight * own + (1 - weight) * guess.mean
+    return _report(run, row, mean, weight * error, dof, n / weight)
+
+
+def _report(
+    run: Run, row: int, mean: float, variance: float, dof: float, n: float, rivals: int = 1
+) -> Recommendation:
+    """The answer, for an estimate that is as good as `n` replications.
+
+    A sample that has missed its long tail has both too mild a mean and too small a variance. So
+    each side allows for more jumps than were seen, as Wilson (1927) does for 0/1 outputs.
+    """
+    data = run.observations
+    x, own = data.X[row], float(data.mean[row])
+    if run.is_deterministic:
+        return Recommendation(x, own, (own, own))
+    if (jumps := _jumps(run, row)) is None:
+        caveats = (_NO_VARIATION,) if data.count.max() > 1 else ()
+        return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
+    if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
+        mean, variance, n = own, 0.0, data.count[row]
+    ends = []
+    for side, jump in zip((-1, 1), jumps, strict=True):
+        tests = rivals if side == run.sign else 1  # luck only ever flatters the best
+        pull = jump * _quantile(math.inf, tests) ** 2 / (2 * n)
+        half = _quantile(dof, tests) * math.sqrt(variance) if dof > 0 else math.inf
+        ends.append(float(mean + side * (pull + math.hypot(half, pull) + DOUBLE * abs(mean))))
+    return Recommendation(x, float(mean), (ends[0], ends[1]))
+
+
+def _jumps(run: Run, row: int) -> tuple[float, float] | None:
+    """The size of the noise's long steps down and up, or None if nothing has varied.
+
+    It is the third moment over the second: 0 for normal noise, and the loss itself for a rare loss.
+    """
+    data = run.observations
+    count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
+    seen = count > 0
+    if not noisy.any() and count.max() < 2 and len(set(data.mean[seen])) > 2:
+        return 0.0, 0.0  # with no repeat to go by, a model may yet tell noise from signal
+    if not noisy.any():
+        is_zero_or_one = set(data.mean[seen]) == {0.0, 1.0}
+        return (float(lowest[row]), 1 - float(highest[row])) if is_zero_or_one else None
+    if not noisy[row] and (count[row] > 1 or (~noisy & (count > 1)).any()):
+        longest = float((highest - lowest)[noisy].max())
+        below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
+        return longest if below else 0.0, longest if above or not below else 0.0
+    # From the nearer half of the other replications, since the noise differs from place to place.
+    order = np.argsort(np.square((data.X - data.X[row]) / run.space.width).sum(-1), kind="stable")
+    near = order[: 1 + np.searchsorted(count[order].cumsum(), (count.sum() + count[row]) / 2)]
+    near = near[noisy[near] & (count[near] > 2)]
+    if not len(near):
+        return 0.0, 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        size = count[near]
+        jump = (cubes[near] * size / (size - 2)).sum() / (data.variance[near] * (size - 1)).sum()
+    return (max(0.0, -jump), max(0.0, jump)) if np.isfinite(jump) else (math.inf, math.inf)
+
+
+def _quantile(dof: float, tests: int = 1) -> float:
+    return -float(special.stdtrit(dof, _MISS / 2 / tests))
+
+
+def _square(value: float) -> float:
+    return value * value  # overflows to infinity, where `**` would raise

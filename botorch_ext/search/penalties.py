@@ -1,0 +1,38 @@
+"""Keeping a penalty, such as 1e10 for a crash, from setting a model's scale."""
+
+import numpy as np
+
+from botorch_ext.search.run import Run
+
+_GAP = 1000.0  # times the range of all better means: a smaller one would cut off steep walls too
+_FEWEST, _SPAN = 3, 0.2  # the better sites, and the share of a variable's range that they cover
+LARGEST = 1e100  # whose square is still a float
+
+
+def penalised(run: Run) -> np.ndarray:
+    """Whether each site's mean lies beyond a gap that dwarfs the response on its good side."""
+    data = run.observations
+    rows, loss = np.flatnonzero(data.count > 0), run.sign * data.mean.clip(-LARGEST, LARGEST)
+    rows = rows[np.argsort(loss[rows], kind="stable")]
+    # Means that tie, or sites that crowd around an optimum, have a small range for other reasons.
+    reach = loss[rows] - loss[rows[:1]]
+    gaps = np.flatnonzero((np.diff(reach) > _GAP * reach[:-1]) & (reach[:-1] > 0))
+    for i in gaps[gaps >= _FEWEST - 1]:
+        # Nor is a rare loss a penalty: some of its site's replications look like any other.
+        lowest, highest, _ = data.shape()
+        mildest = (lowest if run.sign > 0 else -highest)[rows[i + 1 :]]
+        is_apart = (mildest - loss[rows[i]] > reach[i]).mean() > 0.5
+        if is_apart and (np.ptp(data.X[rows[: i + 1]], axis=0) / run.space.width).max() > _SPAN:
+            return loss > loss[rows[i]]
+    return np.zeros(len(data), dtype=bool)
+
+
+def tamed(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The sites' means and variances, with penalised sites just like the worst of the others."""
+    data, beyond = run.observations, penalised(run)
+    mean, variance = data.mean.clip(-LARGEST, LARGEST), data.variance.clip(max=LARGEST**2)
+    if beyond.any():
+        mean[beyond] = run.sign * np.nanmax(run.sign * mean[~beyond])
+        usual = variance[~beyond & (data.count > 1)]
+        variance[beyond & (data.count > 1)] = usual.mean() if len(usual) else 0.0
+    return mean, variance
