@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The benchmarks' peers go there too.
 SIMOPT_VENV ?= .venv-simopt
 
-.PHONY: demo test test-slow test-simopt lint tutorials compare
+.PHONY: demo test test-slow test-simopt lint tutorials compare simulators
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -31,9 +31,12 @@ lint: $(VENV)/.dev
 tutorials: $(VENV)/.dev
 	$(BIN)/python tutorials/refresh.py tutorials/*.ipynb
 
-# `auto` beside its peers. It resumes, and takes options as in `make compare ARGS=--quick`.
+# `auto` beside its peers. These resume, and take options as in `make compare ARGS=--quick`.
 compare: $(SIMOPT_VENV)/.peers
 	$(SIMOPT_VENV)/bin/python benchmarks/compare.py $(ARGS)
+
+simulators: $(SIMOPT_VENV)/.peers
+	$(SIMOPT_VENV)/bin/python benchmarks/simulators.py $(ARGS)
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -52,5 +55,5 @@ $(SIMOPT_VENV)/.ready: pyproject.toml constraints.txt
 	touch $@
 
 $(SIMOPT_VENV)/.peers: $(SIMOPT_VENV)/.ready
-	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt hetgpy matplotlib
+	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt cma hetgpy matplotlib pybads
 	touch $@

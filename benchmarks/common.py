@@ -1,5 +1,6 @@
 """What the benchmarks share. Import this first: it limits the numerical libraries to one thread."""
 
+import json
 import os
 import resource
 import time
@@ -7,6 +8,7 @@ import warnings
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
+os.environ.setdefault("MRG32K3A_BACKEND", "rust")  # SimOpt's generator, compiled
 
 import numpy as np  # noqa: E402
 
@@ -50,3 +52,14 @@ def header(*titles):
     print()
     row(*titles)
     print("|" + "---|" * len(titles))
+
+
+def read_runs(path):
+    """The runs in a results file, which has one a line."""
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def store_run(path, run):
+    path.parent.mkdir(exist_ok=True)
+    with path.open("a") as file:
+        print(json.dumps(run), file=file)

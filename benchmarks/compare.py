@@ -5,7 +5,6 @@ this in an environment that has the peers.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import common
@@ -38,10 +37,6 @@ def run(name, method, seed):
         "optimum": case.optimum,
         "maximize": case.problem.maximize,
     }
-
-
-def read(path):
-    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
 def regrets(runs):
@@ -101,10 +96,14 @@ def draw(by_problem, path):
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes, found = figure.subplots(), [regrets(runs) for runs in by_problem.values()]
+    if not all("BoTorch" in one for one in found):
+        raise SystemExit("The picture is relative to stock BoTorch. Run it on every problem first.")
     axes.axvline(1, color="black", linewidth=1, label="stock BoTorch")
     others = [method for method in METHODS if method != "BoTorch"]
     for k, (method, marker) in enumerate(zip(others, "os^Dx", strict=True)):
         rows = [i for i, one in enumerate(found) if method in one]
+        if not rows:
+            continue
         ratios = [np.array(found[i][method]) / np.mean(found[i]["BoTorch"]) for i in rows]
         axes.errorbar(
             [r.mean() for r in ratios],
@@ -134,6 +133,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
+    parser.add_argument("--seeds", type=int, default=10, help="of a peer; `auto` has twice as many")
     parser.add_argument("--quick", action="store_true", help="two seeds on the inventory problem")
     parser.add_argument(
         "--results", type=Path, default=Path(__file__).parent / "results/compare.jsonl"
@@ -141,18 +141,15 @@ def main():
     parser.add_argument("--picture", type=Path, help="also draw the regrets, into this file")
     arguments = parser.parse_args()
     path = arguments.results
-    path.parent.mkdir(exist_ok=True)
-    for seed in range(FIRST_SEED, FIRST_SEED + (2 if arguments.quick else 20)):
+    for seed in range(FIRST_SEED, FIRST_SEED + (2 if arguments.quick else 2 * arguments.seeds)):
         for name in ["inventory"] if arguments.quick else arguments.problems:
             for method in arguments.methods:
-                done = {(r["problem"], r["method"], r["seed"]) for r in read(path)}
-                wanted = method == "auto" or seed < FIRST_SEED + 10
+                done = {(r["problem"], r["method"], r["seed"]) for r in common.read_runs(path)}
+                wanted = method == "auto" or seed < FIRST_SEED + arguments.seeds
                 applies = method != "DASSO" or CASES[name]().space.integer.all()
                 if wanted and applies and (name, method, seed) not in done:
-                    line = json.dumps(run(name, method, seed))
-                    with path.open("a") as file:
-                        print(line, file=file)
-    by_problem = group(read(path))
+                    common.store_run(path, run(name, method, seed))
+    by_problem = group(common.read_runs(path))
     report(by_problem)
     if arguments.picture:
         draw(by_problem, arguments.picture)

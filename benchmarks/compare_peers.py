@@ -23,7 +23,7 @@ def _to_unit(case, X):
     return (X - case.space.lower) / (case.space.upper - case.space.lower)
 
 
-def _from_unit(case, u):
+def from_unit(case, u):
     return case.repair(case.space.lower + u * (case.space.upper - case.space.lower))
 
 
@@ -43,7 +43,7 @@ def stock_botorch(case, seed):
         Y, Yvar = -values.mean(-1, keepdim=True), values.var(-1, keepdim=True) / count
         model = common.fit(SingleTaskGP(X, Y, Yvar))
         if (len(data) + 1) * count > case.budget:
-            return _from_unit(case, X[model.posterior(X).mean.argmax()].numpy())
+            return from_unit(case, X[model.posterior(X).mean.argmax()].numpy())
         criterion = qLogNoisyExpectedImprovement(model, X)
         u = optimize_acqf(criterion, cube, q=1, num_restarts=10, raw_samples=512)[0]
         data.append(_replicate(case, u[0].numpy(), count, rng))
@@ -87,7 +87,7 @@ def hetgpy(case, seed):
             model.update(*rows(data[-1:]), maxit=0)
         else:
             model = fresh_fit()
-    return _from_unit(case, model.X0[model.predict(model.X0)["mean"].argmin()])
+    return from_unit(case, model.X0[model.predict(model.X0)["mean"].argmin()])
 
 
 def astro_df(case, seed):
@@ -105,21 +105,29 @@ def dasso(case, seed):
 
 
 def _solve(kind, case, seed):
-    from mrg32k3a.mrg32k3a import MRG32k3a
-
     # Both use common random numbers by default, and keep them wherever a real simulator has them.
     solver = kind(fixed_factors={"crn_across_solns": False} if case.synthetic else {})
-    problem = _as_simopt(case, seed, discrete=kind.__name__ == "DASSO")
-    solver.attach_rngs([MRG32k3a(s_ss_sss_index=[seed + 3, i + 1, 0]) for i in range(3)])
-    solver.solution_progenitor_rngs = [MRG32k3a(s_ss_sss_index=[seed + 3, 0, 0])]
-    return case.repair(np.array(solver.run(problem)["solution"].iloc[-1], dtype=float))
+    return case.repair(run_solver(solver, as_simopt(case, seed, kind.__name__ == "DASSO"), seed))
 
 
-def _as_simopt(case, seed, discrete):
+def run_solver(solver, problem, seed):
+    """The last recommendation of one macroreplication of a SimOpt solver."""
+    from mrg32k3a.mrg32k3a import MRG32k3a
+
+    def streams(first, count):
+        return [MRG32k3a(s_ss_sss_index=[seed + 3, first + i, 0]) for i in range(count)]
+
+    solver.attach_rngs(streams(problem.model.n_rngs, 3))
+    solver.solution_progenitor_rngs = streams(0, problem.model.n_rngs)
+    return np.array(solver.run(problem)["solution"].iloc[-1], dtype=float)
+
+
+def as_simopt(case, seed, discrete=None):
     """The case as a SimOpt problem. It starts where SimOpt's own does, or else at random."""
     from pydantic import BaseModel
     from simopt import base
 
+    discrete = case.space.integer.all() if discrete is None else discrete
     space, number = case.space, int if discrete else float
     start = space.sample(1, seed)[0]
     if hasattr(case.problem, "original"):
@@ -166,7 +174,7 @@ def _as_simopt(case, seed, discrete):
             return base.RepResult([base.Objective(stochastic=self.model.replicate()[0]["y"])])
 
         def get_random_solution(self, rng):
-            return tuple(map(number, space.sample(1, int(rng.random() * 2**32))[0]))
+            return tuple(map(number, from_unit(case, np.array([rng.random() for _ in start]))))
 
     return Problem()
 

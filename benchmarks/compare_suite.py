@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from rough import keyed
 from scipy.spatial import KDTree
 
 from botorch_ext import problems
@@ -22,14 +23,15 @@ class Case:
         budget: The replications of every method.
         replications: The fixed count a point of the peers that need one.
         design: The size of those peers' first design.
-        synthetic: The noise is an added normal draw, which common random numbers would cancel.
+        synthetic: The noise is an added normal draw, which is keyed by `x`, since common random
+            numbers would cancel it.
         fresh: The replications that judge an answer where the truth is unknown.
     """
 
     problem: Any
     budget: int
-    replications: int
-    design: int
+    replications: int = 0
+    design: int = 0
     synthetic: bool = False
     fresh: int = 2000
     simulator_seconds: float = 0.0
@@ -41,7 +43,7 @@ class Case:
     def simulate(self, x, rng):
         """One replication, timed so that it is not charged to the optimiser."""
         start = time.process_time()
-        value = self.problem.simulate(x, rng)
+        value = self.problem.simulate(x, keyed(x, rng) if self.synthetic else rng)
         self.simulator_seconds += time.process_time() - start
         return value
 
@@ -51,12 +53,16 @@ class Case:
         x = np.clip(np.where(space.integer, np.round(x), x), space.lower, space.upper)
         if space.contains(x):
             return x
-        return self._feasible.data[self._feasible.query(x / self._width)[1]] * self._width
+        inside = self._feasible.data[self._feasible.query(x / self._width)[1]] * self._width
+        for _ in range(12):  # from the nearest point known to be feasible, bisect towards `x`
+            middle = np.where(space.integer, np.round((inside + x) / 2), (inside + x) / 2)
+            inside, x = (middle, x) if space.contains(middle) else (inside, middle)
+        return inside
 
     def truth(self, x):
         """The true mean at `x`, or else that of fresh replications, the same ones for every `x`."""
         if self.optimum is not None:
-            return float(self.problem.mean(np.round(x, 9)))
+            return float(self.problem.mean(x if self.space.contains(x) else np.round(x, 9)))
         streams = (np.random.default_rng([2**40, i]) for i in range(self.fresh))
         return float(np.mean([self.problem.simulate(np.array(x), rng) for rng in streams]))
 
@@ -80,6 +86,7 @@ class SimOptProblem:
 
     name: str
     bounds: Any = None
+    integer: Any = None
     exact = False
 
     def __post_init__(self):
@@ -88,7 +95,7 @@ class SimOptProblem:
         from botorch_ext.integrations.simopt import SimOptSimulator
 
         self.original = problem_directory[self.name]()
-        self.simulate = SimOptSimulator(self.original, self.bounds)
+        self.simulate = SimOptSimulator(self.original, self.bounds, self.integer)
         self.space, self.maximize = self.simulate.space, self.simulate.maximize
 
 

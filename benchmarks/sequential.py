@@ -16,10 +16,9 @@ from botorch.optim import optimize_acqf
 from common import header, mean_and_error, row, timed
 from scipy import stats
 
-from botorch_ext import minimize
+from botorch_ext import fit_to_precision, minimize
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.intrinsic import IntrinsicKrigingGP
-from botorch_ext.precision import fit_to_precision
 from botorch_ext.problems import mehdad, picheny
 from botorch_ext.problems.tongarlak import relative_error_curve
 

@@ -18,8 +18,9 @@ from botorch_ext.optimizer.study import Study
 from botorch_ext.result import Result
 from botorch_ext.running.errors import SimulationError
 from botorch_ext.running.journal import Journal
-from botorch_ext.running.replication import Failure, Outcome, Simulator, Task
+from botorch_ext.running.replication import Failure, Outcome, Simulator
 from botorch_ext.running.runners import ParallelRunner, Runner
+from botorch_ext.running.streams import Task
 
 _LOOKS_DETERMINISTIC = (
     "and no repeat differed, so it is taken to be deterministic. If it is, pass "

@@ -10,6 +10,9 @@ from botorch_ext.checks import check_count
 from botorch_ext.rounding import is_noise
 
 _COLUMNS = _COUNT, _MEAN, _SPREAD, _FAILURES, _CUBES, _LOWEST, _HIGHEST = range(7)
+NO_STREAM = -1
+# A method's shared streams come in blocks: stream `i` of block `b` has the label `b * BLOCK + i`.
+BLOCK = 2**32
 
 
 def site_key(x: ArrayLike) -> bytes:
@@ -35,6 +38,7 @@ class Observations:
         self._X = np.empty((16, self.dim))
         self._moments = np.zeros((16, len(_COLUMNS)))
         self._values: list[list[float]] = []
+        self._streams: dict[int, list[int]] = {}  # only for sites that have shared any
         self._index: dict[bytes, int] = {}
         self._replications = 0
 
@@ -44,22 +48,35 @@ class Observations:
     def __repr__(self) -> str:
         return f"<Observations: {self.replications} replications at {len(self)} sites>"
 
-    def add(self, x: ArrayLike, values: ArrayLike, failures: int = 0) -> None:
-        """Record the outputs `values` at `x`, and `failures` replications that gave none."""
+    def add(
+        self, x: ArrayLike, values: ArrayLike, failures: int = 0, streams: ArrayLike | None = None
+    ) -> None:
+        """Record the outputs `values` at `x`, and `failures` replications that gave none.
+
+        `streams` has a whole number for each output. Outputs with equal numbers, at any site,
+        shared their random numbers, and one with a negative number shared them with no other.
+        """
         point = read_point(x, self.dim)
-        outputs = _as_floats("values", values).reshape(-1)
+        outputs = read_floats("values", values).reshape(-1)
         failures = check_count("failures", failures, minimum=0)
         if not np.isfinite(outputs).all():
             raise ValueError(
                 f"`values` at x = {point.tolist()} hold NaN or infinity. Leave those "
                 "replications out, and count them in `failures`."
             )
+        labels = None if streams is None else read_floats("streams", streams).reshape(-1)
+        if labels is not None and (len(labels) != len(outputs) or (labels % 1).any()):
+            raise ValueError("`streams` must hold one whole number for each of `values`.")
         if not len(outputs) + failures:
             return
         site = self._site(point)
         row = self._moments[site]
         if len(outputs):
             _merge(row, outputs)
+            if labels is not None and (labels >= 0).any():
+                known = self._streams.setdefault(site, [])
+                known += [NO_STREAM] * (len(self._values[site]) - len(known))
+                known += labels.clip(NO_STREAM).astype(np.int64).tolist()
             self._values[site].extend(outputs.tolist())
         row[_FAILURES] += failures
         self._replications += len(outputs) + failures
@@ -114,11 +131,20 @@ class Observations:
         site = self.index(read_point(x, self.dim))
         return np.array([] if site is None else self._values[site])
 
+    def streams(self, x: ArrayLike) -> np.ndarray:
+        """The stream of each of `values(x)`, or -1 where it was shared with no other output."""
+        site = self.index(read_point(x, self.dim))
+        labels = np.full(0 if site is None else len(self._values[site]), NO_STREAM)
+        known = [] if site is None else self._streams.get(site, [])
+        labels[: len(known)] = known
+        return labels
+
     def copy(self) -> "Observations":
         """An independent copy."""
         twin = copy.copy(self)
         twin._X, twin._moments = self._X.copy(), self._moments.copy()
         twin._values, twin._index = [list(v) for v in self._values], dict(self._index)
+        twin._streams = {site: list(labels) for site, labels in self._streams.items()}
         return twin
 
     def attempts(self, x: ArrayLike) -> int:
@@ -127,7 +153,7 @@ class Observations:
         return 0 if site is None else int(self._moments[site, [_COUNT, _FAILURES]].sum())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_streams": {}, **state})
         if (stored := self._moments).shape[1] < len(_COLUMNS):  # by version 0.1.0
             self._moments = np.zeros((len(stored), len(_COLUMNS)))
             for row, values in zip(self._moments, self._values, strict=False):
@@ -173,13 +199,14 @@ def _merge(row: np.ndarray, outputs: np.ndarray) -> None:
 
 def read_point(x: Any, dim: int) -> np.ndarray:
     """Return `x` as a vector of `dim` finite floats."""
-    point = np.atleast_1d(_as_floats("x", x))
+    point = np.atleast_1d(read_floats("x", x))
     if point.shape != (dim,) or not np.isfinite(point).all():
         raise ValueError(f"`x` must be one point of {dim} finite coordinates, not {x!r}.")
     return point + 0.0
 
 
-def _as_floats(name: str, given: Any) -> np.ndarray:
+def read_floats(name: str, given: Any) -> np.ndarray:
+    """Return `given` as an array of floats with at most one dimension longer than 1."""
     if np.ma.is_masked(given):
         raise ValueError(f"`{name}` holds masked entries, which are no numbers. Leave them out.")
     array = np.asarray(given.tolist() if hasattr(given, "detach") else given)

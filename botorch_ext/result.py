@@ -77,7 +77,7 @@ class Result:
             ("replications", spent + (f", {failed:,} failed" if failed else "")),
             ("stop_reason", str(self.stop_reason)),
         ]
-        if 0 < self.rarity < 1:
+        if 0 < self.rarity < 0.3:  # with fewer replications, the interval's width says enough
             rows.append(("rarity", f"events under 1 in {1 / self.rarity:,.0f} may be unseen at x"))
         if self.model is not None:
             rows.append(("model", type(self.model).__name__))

@@ -13,7 +13,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import ROOT, docstring_examples
 
 import botorch_ext
-from botorch_ext import acquisition
+from botorch_ext import acquisition, models
 from botorch_ext.optimizer.study import Study
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -66,7 +66,9 @@ def test_docstring_examples_run(module, tmp_path, monkeypatch):
     """They may take for granted BoTorch's usual imports, some data and a fitted `model`."""
     monkeypatch.chdir(tmp_path)
     train_X, train_Y = draw()
-    given = {name: getattr(p, name) for p in (botorch_ext, acquisition) for name in p.__all__}
+    given = {
+        name: getattr(p, name) for p in (botorch_ext, acquisition, models) for name in p.__all__
+    }
     usual = (
         fit_gpytorch_mll,
         ExactMarginalLogLikelihood,

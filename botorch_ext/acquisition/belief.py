@@ -17,6 +17,7 @@ from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, input_scale, pool
 from botorch_ext.models.reader import Reader
 from botorch_ext.models.snapshot import Snapshot
+from botorch_ext.models.stream_model import StreamKrigingGP
 
 _CHUNK = 256  # candidates in one joint posterior with the baseline
 
@@ -148,6 +149,20 @@ class SolverBelief(Belief):
 
     def noise(self, X: Tensor) -> Tensor:
         return self._reader.noise(X)
+
+    def on_stream(self, stream: int, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Replications on one stream at the `b x q x d` candidates.
+
+        Returns:
+            The `b x (m + q)` means at the baseline and the candidates, the replications'
+            covariances with the response there, and those among themselves.
+        """
+        reader, at_X = self._reader, self._reader.predict(X)
+        assert isinstance(self.model, StreamKrigingGP)
+        outputs, among = self.model.outputs_on(stream, X)
+        cross = [reader.process.covariance(outputs, at.factors) for at in (self._baseline, at_X)]
+        means = torch.cat([self.mean.expand(len(X), -1), at_X.mean], -1)
+        return means, reader.scale**2 * torch.cat(cross, -1), reader.scale**2 * among
 
     def _baseline_covariance(self) -> Tensor:
         return self._reader.covariance(self._baseline, self._baseline)

@@ -1,10 +1,17 @@
 """The approximate knowledge gradient."""
 
+from typing import Unpack
+
 import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_ext.acquisition.base import NoiseAwareCriterion, View
+from botorch_ext.acquisition.base import Common, NoiseAwareCriterion, NoiseVariance, View
+from botorch_ext.acquisition.belief import SolverBelief
 from botorch_ext.acquisition.gaussian import log_knowledge_gradient
+from botorch_ext.checks import check_count
+from botorch_ext.linalg.cholesky import stable_cholesky
 
 
 class ApproximateKnowledgeGradient(NoiseAwareCriterion):
@@ -18,6 +25,9 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
     Args:
         model: A model with a Gaussian posterior.
         noise_variance: `τ²`: a number, a function of `X`, or by default what the model expects.
+        stream: For a model with `train_stream`, the label that the points are to be run on. Part of
+            an old stream's noise is known, and the points of a batch share a new one's (Pearce,
+            Poloczek and Branke, 2019). By default each point gets a new stream of its own.
         common: The keyword arguments of `KrigingCriterion`.
 
     Example:
@@ -26,6 +36,42 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
     """
 
     _uses_covariance = True
+
+    def __init__(
+        self,
+        model: Model,
+        noise_variance: NoiseVariance = None,
+        *,
+        stream: int | None = None,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(model, noise_variance, **common)
+        self.stream = None if stream is None else check_count("stream", stream, minimum=0)
+        suits = isinstance(self._belief, SolverBelief) and getattr(model, "has_streams", False)
+        if stream is not None and not (
+            suits and noise_variance is None and self.constant_liar is None
+        ):
+            raise UnsupportedError(
+                "`stream` needs a `StochasticKrigingGP` with `train_stream` and the default "
+                "`outcome_transform`, and neither `noise_variance` nor `constant_liar`."
+            )
+
+    def _scores(self, X: Tensor, first: int) -> Tensor:
+        if self.stream is None:
+            return super()._scores(X, first)
+        belief = self._current_belief()
+        assert isinstance(belief, SolverBelief)
+        means, cross, among = belief.on_stream(self.stream, X)
+        # Each row is what one output tells beyond those before it.
+        slopes = torch.linalg.solve_triangular(
+            stable_cholesky(among, belief.scale), cross, upper=False
+        )
+        m, floor = len(belief.X), 1e-13 * belief.scale.sqrt()
+        scores = [
+            log_knowledge_gradient(means[:, : m + j + 1], slopes[:, j, : m + j + 1], floor)
+            for j in range(first, X.shape[-2])
+        ]
+        return torch.stack(scores, -1)
 
     def _score(self, view: View) -> Tensor:
         x = view.x

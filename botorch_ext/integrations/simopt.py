@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from botorch_ext.extras import needs
+from botorch_ext.observations import BLOCK
 from botorch_ext.space import Space
 
 with needs("simopt"):
@@ -94,7 +95,9 @@ class SimOptSimulator:
 class _Factors(SolverConfig):
     model_config = ConfigDict(extra="forbid")
 
-    crn_across_solns: bool = Field(default=False, description="use CRN across solutions?")
+    crn_across_solns: bool | None = Field(
+        default=None, description="use CRN across solutions? By default, as the method prefers"
+    )
     method: str = Field(default="auto", description="the method's name")
     options: dict = Field(default_factory=dict, description="the method's options, by name")
     bounds: tuple[tuple[float, float], ...] = Field(
@@ -109,7 +112,7 @@ class BotorchExtSolver(Solver):
     """Any method of `minimize` as a SimOpt solver.
 
     Its factors are `method` and `options`, as in `minimize`; `bounds` and `integer`, as in
-    `SimOptSimulator`; and `crn_across_solns`, which is off because most methods refuse it.
+    `SimOptSimulator`; and `crn_across_solns`, which by default is on for `auto` alone.
 
     Example:
         >>> solver = BotorchExtSolver(fixed_factors={"bounds": [(0, 1000), (0, 1000)]})
@@ -136,19 +139,26 @@ class BotorchExtSolver(Solver):
         simulator = SimOptSimulator(problem, factors["bounds"] or None, factors["integer"] or None)
         if "common_random_numbers" in factors["options"]:
             raise ValueError("Set the factor `crn_across_solns`, not `common_random_numbers`.")
+        common = factors["crn_across_solns"]
         optimizer = Optimizer(
             simulator.space,
             self.budget.remaining,
             maximize=simulator.maximize,
             method=factors["method"],
             seed=int(self.rng_list[0].random() * 2**32),
-            options={**factors["options"], "common_random_numbers": factors["crn_across_solns"]},
+            options={
+                **factors["options"],
+                **({} if common is None else {"common_random_numbers": common}),
+            },
         )
         # A solution that was made again would replay its draws under common random numbers.
         solutions: dict[tuple[float, ...], Solution] = {}
         while not optimizer.done:
-            for x, replications in optimizer.ask():
-                if (vector := simulator.vector(x)) not in solutions:
+            for request in optimizer.ask():
+                vector, (x, replications) = simulator.vector(request.x), request
+                if (label := request.streams[0]) >= 0:
+                    solutions[vector] = self._on_block(vector, problem, label // BLOCK)
+                elif vector not in solutions:
                     solutions[vector] = self.create_new_solution(vector, problem)
                 self.budget.request(replications)
                 problem.simulate(solutions[vector], replications)
@@ -158,6 +168,14 @@ class BotorchExtSolver(Solver):
         self._recommend(tuple(problem.factors["initial_solution"]), 0, problem)
         for step in optimizer.result().history:
             self._recommend(simulator.vector(step.x), step.replications, problem)
+
+    def _on_block(self, vector: tuple[float, ...], problem: Problem, block: int) -> Solution:
+        """A solution on that block's own substreams of this macroreplication's stream."""
+        solution, rngs = Solution(vector, problem), self.solution_progenitor_rngs
+        starts = [rng.s_ss_sss_index for rng in rngs]
+        fresh = [MRG32k3a(s_ss_sss_index=[s, ss + block * len(rngs), 0]) for s, ss, _ in starts]
+        solution.attach_rngs(fresh, copy=False)
+        return solution
 
     def _recommend(self, vector: tuple[float, ...], spent: int, problem: Problem) -> None:
         if not self.recommended_solns or self.recommended_solns[-1].x != vector:

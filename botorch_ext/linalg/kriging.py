@@ -126,7 +126,10 @@ class Covariance(Protocol):
 
 
 class KrigingProcess:
-    """The Kriging posterior, with the trend's uncertainty in its covariance."""
+    """The Kriging posterior, with the trend's uncertainty in its covariance.
+
+    `K` is the covariance of `y` without `noise`, if it is at hand or has errors that correlate.
+    """
 
     def __init__(
         self,
@@ -135,17 +138,32 @@ class KrigingProcess:
         X: Tensor,
         y: Tensor,
         noise: Tensor,
+        K: Tensor | None = None,
     ) -> None:
         self.kernel, self.basis, self.X = kernel, basis, X
-        self.system = KrigingSystem(kernel(X, X), noise, basis(X), y)
+        self.system = KrigingSystem(kernel(X, X) if K is None else K, noise, basis(X), y)
 
-    def predict(self, X: Tensor) -> Prediction:
-        system, f = self.system, self.basis(X)
-        explained = whiten(system.L, self.kernel(X, self.X))
+    def predict(self, X: Tensor, cross: Tensor | None = None) -> Prediction:
+        """`cross` adds to the prior covariances of the predicted values with `y`."""
+        system, f, prior = self.system, self.basis(X), self.kernel(X, self.X)
+        explained = whiten(system.L, prior if cross is None else prior + cross)
         trend = whiten(system.R.mT, f) - explained @ system.Q
         mean = f @ system.beta + explained @ system.residual
         variance = self.kernel.diagonal(X) - explained.square().sum(-1) + trend.square().sum(-1)
         return Prediction(mean, variance, (X, explained, trend))
+
+    def without_groups(self, X: Tensor, groups: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The mean and variance at each row of `X` without the observations in its group."""
+        system, (mean, variance, (_, explained, trend)) = self.system, self.predict(X)
+        weights, precision = (
+            system.unwhiten((explained + trend @ system.Q.mT).mT).mT,
+            system.precision(),
+        )
+        alpha, changes = system.weights(), []
+        for own, group in zip(weights, groups, strict=True):
+            lost = torch.linalg.pinv(precision[group][:, group], hermitian=True) @ own[group]
+            changes.append(torch.stack([lost @ alpha[group], lost @ own[group]]))
+        return mean - torch.stack(changes)[:, 0], variance + torch.stack(changes)[:, 1]
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         (a_X, a_explained, a_trend), (b_X, b_explained, b_trend) = a.factors, b.factors

@@ -4,6 +4,7 @@ from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.brownian import IntegratedBrownianKernel
 from botorch_ext.models.intrinsic import IntrinsicKrigingGP
 from botorch_ext.models.lattice import LatticeGMRF
+from botorch_ext.models.multiscale import MultiScaleKernel
 from botorch_ext.models.stochastic import StochasticKrigingGP
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "IntegratedBrownianKernel",
     "IntrinsicKrigingGP",
     "LatticeGMRF",
+    "MultiScaleKernel",
     "StochasticKrigingGP",
 ]

@@ -89,6 +89,10 @@ class SimulationGP(EstimableModel, FantasizeMixin):
     def _solve(self, sample: Sample) -> Process:
         """The posterior at the present parameters. It must hold copies of them, not the modules."""
 
+    def _site_noise(self, sample: Sample) -> Tensor:
+        """The variance of each site's mean."""
+        return sample.noise(self.likelihood.noise)
+
     def _without_each_site(self, sample: Sample, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at each site given the others. A solver may know a quicker way."""
         return without_each_site(self.solved(), sample, noise, self._solve)
@@ -155,7 +159,7 @@ class SimulationGP(EstimableModel, FantasizeMixin):
         self.refuse_fantasies("be cross-validated")
         shift, scale = self._require_affine_map("leave_one_out")
         sample = self.sample()
-        noise = sample.noise(self.likelihood.noise)
+        noise = self._site_noise(sample)
         mean, variance = self._without_each_site(sample, noise)
         mean, variance, noise = shift + scale * mean, scale**2 * variance, scale**2 * noise
         held, site = pool(self._rows)

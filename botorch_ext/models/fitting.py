@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from gpytorch import Module
 from gpytorch.constraints import GreaterThan
 from gpytorch.priors import NormalPrior
 from scipy.optimize import Bounds, OptimizeResult, minimize
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
+
+from botorch_ext.linalg.threads import blas
 
 Start = Mapping[Tensor, Tensor]
 
@@ -62,11 +63,6 @@ def with_priors(module: Module, loss: Callable[[], Tensor]) -> Callable[[], Tens
     """`loss` minus the log density of every prior that is registered under `module`."""
     priors = [(owner, prior, value) for _, owner, prior, value, _ in module.named_priors()]
     return lambda: loss() - sum(prior.log_prob(value(m)).sum() for m, prior, value in priors)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def minimize_loss(
@@ -156,7 +152,7 @@ def search(
                 "parameters, and keep the default transforms unless the data are scaled already."
             )
         # SciPy's idle BLAS threads would spin on the cores that torch needs.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with blas().limit(limits=1):
             minimize(
                 evaluate,
                 best,

@@ -1,4 +1,4 @@
-"""The kernel that `auto` searches with."""
+"""The kernel of the models in results that version 0.1.0 pickled. Nothing else uses it."""
 
 import math
 from functools import partial

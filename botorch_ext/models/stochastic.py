@@ -9,15 +9,15 @@ from torch import Tensor
 from botorch_ext.checks import check_choice
 from botorch_ext.models.data import input_scale, output_scale
 from botorch_ext.models.kernels import ScaledMatern
-from botorch_ext.models.kriging import DenseKrigingGP
 from botorch_ext.models.matern_fit import fit_matern, has_closed_form
 from botorch_ext.models.sample import Sample
+from botorch_ext.models.stream_model import StreamKrigingGP
 from botorch_ext.models.trend import monomials
 
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
 
-class StochasticKrigingGP(DenseKrigingGP):
+class StochasticKrigingGP(StreamKrigingGP):
     """Kriging for replicated, heteroscedastic outputs (Ankenman, Nelson and Staum, 2010).
 
     Replication `r` at `x` is `f(x)ᵀβ + M(x) + ε_r(x)`: a polynomial trend, a stationary Gaussian
@@ -35,6 +35,8 @@ class StochasticKrigingGP(DenseKrigingGP):
         input_transform: The default scales the sites to the unit cube; None turns that off.
         outcome_transform: The default standardises the site means; None turns that off.
         estimation: "reml" (restricted maximum likelihood) or "ml".
+        train_stream: `n x 1` whole numbers. Rows with equal labels shared their random numbers, and
+            the model learns how strongly that correlates their noise. -1 shares with no other row.
 
     Example:
         >>> model = StochasticKrigingGP(train_X, train_Y)
@@ -52,6 +54,7 @@ class StochasticKrigingGP(DenseKrigingGP):
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
         estimation: str = "reml",
+        train_stream: Tensor | None = None,
     ) -> None:
         check_choice("trend", trend, _DEGREES)
         check_choice("estimation", estimation, ("reml", "ml"))
@@ -67,6 +70,8 @@ class StochasticKrigingGP(DenseKrigingGP):
             variance = output_scale(self.sites()).square()
             covar_module = ScaledMatern(input_scale(X), variance)
         self.covar_module = covar_module.to(self._rows.X)
+        if train_stream is not None:
+            self._share(train_stream)
 
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
         if not has_closed_form(self, self.covar_module, self.likelihood):

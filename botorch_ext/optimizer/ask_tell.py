@@ -7,9 +7,9 @@ import torch
 from numpy.typing import ArrayLike
 
 from botorch_ext.observations import Observations
+from botorch_ext.optimizer.request import NumberedRequest
 from botorch_ext.optimizer.study import Study
 from botorch_ext.result import Result
-from botorch_ext.search.run import Request
 
 
 class Optimizer:
@@ -27,10 +27,10 @@ class Optimizer:
 
     Example:
         >>> optimizer = Optimizer([(0, 5)], budget=40, maximize=False)
-        >>> rng = np.random.default_rng(0)
         >>> while not optimizer.done:
-        ...     for x, replications in optimizer.ask():
-        ...         optimizer.tell(x, rng.normal((x[0] - 1.5) ** 2, 1, replications))
+        ...     for request in optimizer.ask():
+        ...         mean = (request.x[0] - 1.5) ** 2
+        ...         optimizer.tell(request.x, [rng.normal(mean) for rng in request.generators()])
         >>> optimizer.result()
     """
 
@@ -54,19 +54,21 @@ class Optimizer:
         return self._study.done
 
     @property
-    def pending(self) -> list[Request]:
+    def pending(self) -> list[NumberedRequest]:
         """What has been asked for and not yet told."""
         return self._study.pending
 
-    def ask(self) -> list[Request]:
-        """The next requests, each with `x` and `replications`.
+    def ask(self) -> list[NumberedRequest]:
+        """The next requests, each a pair of `x` and `replications`, with their `generators()`.
 
         You may ask again before telling. The list is empty when the budget is all asked for, or
         when the method cannot go on without the pending results.
         """
         return self._study.ask()
 
-    def tell(self, x: ArrayLike, values: ArrayLike, failures: int = 0) -> None:
+    def tell(
+        self, x: ArrayLike, values: ArrayLike, failures: int = 0, streams: ArrayLike | None = None
+    ) -> None:
         """Record outputs: in any order, in parts, and for points that were never asked for.
 
         Args:
@@ -74,8 +76,10 @@ class Optimizer:
             values: One output for each replication.
             failures: The number of further replications that gave no output. They are charged to
                 the budget, and the search avoids places where most replications fail.
+            streams: Each output's entry of `request.streams`. By default the outputs are taken to
+                come in the order in which they were asked for, and before any failures.
         """
-        self._study.tell(x, values, failures)
+        self._study.tell(x, values, failures, streams)
 
     def result(self) -> Result:
         """The recommendation from all that has been told. The run can go on afterwards."""

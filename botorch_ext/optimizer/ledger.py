@@ -6,23 +6,19 @@ from botorch_ext.running import records
 from botorch_ext.running.errors import JournalError
 from botorch_ext.running.journal import Journal, Record
 from botorch_ext.running.records import Batch
-from botorch_ext.running.replication import Outcome, Task, drew
-from botorch_ext.running.streams import Streams
+from botorch_ext.running.replication import Outcome, drew
+from botorch_ext.running.streams import Task
 
 
 class Ledger:
-    """Turns the requests of a study that has not been asked yet into numbered replications.
+    """Keeps the record of a study that has not been asked yet, one batch at a time.
 
     Attributes:
         batch: What has been asked for and not yet told.
     """
 
     def __init__(self, study: Study) -> None:
-        self.study, self.batch, run = study, Batch([]), study.run
-        self._streams = Streams(
-            study.seed, run.observations.replications, run.common_random_numbers
-        )
-        self._next_index: dict[bytes, int] = {}
+        self.study, self.batch = study, Batch([])
         self._journal: Journal | None = None
 
     def ask(self) -> None:
@@ -41,9 +37,9 @@ class Ledger:
     def tell(self) -> None:
         """Close the batch, and pass on what came in."""
         for task in self.batch.tasks:
-            self._next_index[site_key(task.x)] = task.first + task.size
-        for x, values, failures in self.batch.drain():
-            self.study.tell(x, values, failures, drew(values))
+            self.study.streams.taken[site_key(task.x)] = task.first + task.size
+        for x, values, failures, streams in self.batch.drain():
+            self.study.tell(x, values, failures, streams, drew(values))
         self.batch = Batch([])
 
     def resume(self, journal: Journal) -> None:
@@ -60,6 +56,9 @@ class Ledger:
         )
         if journal.records:
             records.check_header(journal.path, journal.records[0], header)
+            if journal.records[0]["version"] == 1:  # in which sites shared streams only on request
+                common = options.get("common_random_numbers", False)
+                run.common_random_numbers = study.streams.common = common
         else:
             journal.append(header)
         stages = records.read_stages(journal.records)
@@ -84,7 +83,7 @@ class Ledger:
             self.tell()
             asked = self._next_batch()
             if asked.to_record() != recorded.to_record():
-                self.study.run.pending.clear()
+                self.study.withdraw()
                 self._restart_after(batches[i:])
                 return False
             asked.outcomes = recorded.outcomes
@@ -97,12 +96,7 @@ class Ledger:
         self.study.restart()
 
     def _next_batch(self) -> Batch:
-        return Batch(
-            [
-                Task(x, self._streams.key(x), self._next_index.get(site_key(x), 0), count)
-                for x, count in self.study.ask()
-            ]
-        )
+        return Batch([task for request in self.study.ask() for task in request.tasks])
 
     def _write(self, record: Record) -> None:
         if self._journal is not None:

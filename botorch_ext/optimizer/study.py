@@ -1,7 +1,9 @@
 """The ask/tell core that every run goes through."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,16 @@ from numpy.typing import ArrayLike
 
 from botorch_ext import methods
 from botorch_ext.checks import check_count, check_flag
-from botorch_ext.observations import Observations, read_point, site_key
+from botorch_ext.linalg.threads import one_thread
+from botorch_ext.observations import NO_STREAM, Observations, read_floats, read_point, site_key
+from botorch_ext.optimizer.request import NumberedRequest
 from botorch_ext.result import Result, Step
+from botorch_ext.running.streams import Streams, Task
 from botorch_ext.search.estimates import rarity
 from botorch_ext.search.method import Method, Recommendation
 from botorch_ext.search.penalties import penalised
 from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run
+from botorch_ext.search.run import Request, Run, SharedBatch
 from botorch_ext.space import as_space
 
 _TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
@@ -47,7 +52,8 @@ class Study:
         self.name, self.options = method, dict(options or {})
         self.seed = check_count("seed", seed, minimum=0)
         workers = check_count("workers", workers)
-        common = self.options.get("common_random_numbers", False)
+        kind = self._method_class()
+        common = self.options.get("common_random_numbers", kind.prefers_common_random_numbers)
         declared = self.options.get("deterministic")
         self.run = Run(
             space=space,
@@ -59,7 +65,7 @@ class Study:
             observations=Observations(space.dim),
             device=_usable_device(device),
             declared=None if declared is None else check_flag("deterministic", declared),
-            presumed=self._method_class().presumes_no_noise,
+            presumed=kind.presumes_no_noise,
         )
         space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
         if observations is not None:
@@ -67,6 +73,9 @@ class Study:
                 raise TypeError("`observations` must be an `Observations`, as on a result.")
             self._check_sites("observations", observations.X)
             self.run.observations = observations.copy()
+        run = self.run
+        self.streams = Streams(self.seed, run.observations.replications, run.common_random_numbers)
+        self._owed: dict[bytes, list[Task]] = {}
         self._history: list[Step] = []
         self._reason: str | None = None
         self.restart()
@@ -76,17 +85,18 @@ class Study:
         return not self.run.pending and (self._reason is not None or not self.run.remaining)
 
     @property
-    def pending(self) -> list[Request]:
-        return [Request(self.run.space.cast(x), n) for x, n in self.run.pending.values()]
+    def pending(self) -> list[NumberedRequest]:
+        return [NumberedRequest.of(tasks) for tasks in self._owed.values()]
 
-    def ask(self) -> list[Request]:
+    def ask(self) -> list[NumberedRequest]:
         run = self.run
         waiting = run.pending and not self.method.asks_ahead
         if self._reason is not None or not run.remaining or waiting:
             return []
-        self._record_step()
         try:
-            proposed = next(self._batches)
+            with self._threads():
+                self._record_step()
+                proposed = next(self._batches)
         except StopIteration as stop:
             self._reason = stop.value or "converged"
             return []
@@ -98,29 +108,52 @@ class Study:
         for x, replications in proposed:
             if granted := min(replications, left):
                 left -= granted
-                for requests in (batch, run.pending):
-                    _adjust(requests, np.array(x, dtype=float), granted)
-        return [Request(run.space.cast(x), n) for x, n in batch.values()]
+                key = site_key(x)
+                batch[key] = Request(x, granted + (batch[key].replications if key in batch else 0))
+        blocks = proposed.blocks if isinstance(proposed, SharedBatch) else {}
+        tasks = [
+            self.streams.take(run.space.cast(x), n, blocks.get(key))
+            for key, (x, n) in batch.items()
+        ]
+        for key, task in zip(batch, tasks, strict=True):
+            self._owe(key, [*self._owed.get(key, []), task])
+        return [NumberedRequest.of([task]) for task in tasks]
+
+    def withdraw(self) -> None:
+        """Forget what is pending, as if it had never been asked for."""
+        for key, tasks in list(self._owed.items()):
+            self.streams.taken[key] = tasks[0].first
+            self._owe(key, [])
 
     def tell(
-        self, x: ArrayLike, values: ArrayLike, failures: int = 0, drew: bool | None = None
+        self,
+        x: ArrayLike,
+        values: ArrayLike,
+        failures: int = 0,
+        streams: ArrayLike | None = None,
+        drew: bool | None = None,
     ) -> None:
         """`drew` says whether the replications used their generators, if that was watched."""
         run = self.run
         point = self._match(read_point(x, run.space.dim))
-        before = run.observations.replications
-        run.observations.add(point, values, failures)
+        key, before = site_key(point), run.observations.replications
+        owed, count = self._owed.get(key, []), read_floats("values", values).size
+        if streams is None:
+            labels = (task.label(index) for task in owed for index in task.indices)
+            streams = list(islice(chain(labels, repeat(NO_STREAM)), count))
+        run.observations.add(point, values, failures, streams)
         told = run.observations.replications - before
         run.spent += told
         if drew is not None:
             run.drew = run.drew or drew
-        _adjust(run.pending, point, -told)
+        self._owe(key, _after(owed, told))
 
     def result(self, final: bool = True, stop_reason: str | None = None) -> Result:
         """The answer so far, from a fresh fit if `final`."""
         if not self.run.sites:
             raise ValueError("There is no output to recommend from yet. Call `tell` first.")
-        return self._report(self.method.recommend(final), stop_reason)
+        with self._threads():
+            return self._report(self.method.recommend(final), stop_reason)
 
     def salvage(self, stop_reason: str) -> Result | None:
         """The answer of a run that an exception has ended, if there is any output."""
@@ -163,6 +196,19 @@ class Study:
         self._batches = self.method.batches()
         self._reason = None
 
+    def _threads(self) -> AbstractContextManager[Any]:
+        """Threads that wait for a core which a worker holds would slow planning many times over."""
+        alone = self.method.is_light or self.run.batch_size > 1
+        return one_thread() if alone else nullcontext()
+
+    def _owe(self, key: bytes, tasks: list[Task]) -> None:
+        if tasks:
+            self._owed[key] = tasks
+            self.run.pending[key] = Request(tasks[0].x.astype(float), sum(t.size for t in tasks))
+        else:
+            self._owed.pop(key, None)
+            self.run.pending.pop(key, None)
+
     def _record_step(self) -> None:
         run = self.run
         recorded = self._history[-1].replications if self._history else 0
@@ -200,10 +246,11 @@ def _usable_device(device: torch.device | str) -> torch.device:
     return torch.device(device)
 
 
-def _adjust(requests: dict[bytes, Request], x: np.ndarray, change: int) -> None:
-    key = site_key(x)
-    total = change + (requests[key].replications if key in requests else 0)
-    if total > 0:
-        requests[key] = Request(x, total)
-    else:
-        requests.pop(key, None)
+def _after(tasks: list[Task], told: int) -> list[Task]:
+    """What is left of `tasks` after their first `told` replications."""
+    left = []
+    for task in tasks:
+        if task.size > told:
+            left.append(task._replace(first=task.first + told, size=task.size - told))
+        told = max(0, told - task.size)
+    return left

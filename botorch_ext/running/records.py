@@ -12,7 +12,8 @@ import numpy as np
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.running.errors import JournalError
 from botorch_ext.running.journal import Record, read_lines
-from botorch_ext.running.replication import Failure, Outcome, Task, Undrawn, drew
+from botorch_ext.running.replication import Failure, Outcome, Undrawn, drew
+from botorch_ext.running.streams import Task
 from botorch_ext.space import Space
 
 # For each field that the header has gained, what a journal without it meant.
@@ -29,10 +30,16 @@ class Batch:
     @classmethod
     def from_record(cls, record: Record) -> "Batch":
         asked = record["requests"]
-        return cls([Task(np.array(r["x"]), 0, r["first"], r["count"]) for r in asked])
+        shifts = [r["stream"] - r["first"] if "stream" in r else None for r in asked]
+        pairs = zip(asked, shifts, strict=True)
+        return cls([Task(np.array(r["x"]), 0, r["first"], r["count"], shift) for r, shift in pairs])
 
     def to_record(self) -> Record:
-        asked = [{"x": t.x.tolist(), "first": t.first, "count": t.size} for t in self.tasks]
+        asked = [
+            {"x": t.x.tolist(), "first": t.first, "count": t.size}
+            | ({} if t.shift is None else {"stream": t.label(t.first)})
+            for t in self.tasks
+        ]
         return {"type": "batch", "requests": asked}
 
     def add(self, x: Any, first: int, outcomes: list[Outcome]) -> None:
@@ -54,13 +61,14 @@ class Batch:
                 start = index + 1
         return tasks
 
-    def drain(self) -> Iterator[tuple[np.ndarray, list[float], int]]:
-        """Each site with its outputs and failures, once, in an order that timing cannot change."""
+    def drain(self) -> Iterator[tuple[np.ndarray, list[float], int, list[int]]]:
+        """What `Observations.add` takes for each site, in an order that timing cannot change."""
         for task in self.tasks:
             outcomes = self.outcomes.pop(site_key(task.x), {})
-            values = [v for _, v in sorted(outcomes.items()) if not isinstance(v, Failure)]
+            values = {i: v for i, v in sorted(outcomes.items()) if not isinstance(v, Failure)}
             if outcomes:
-                yield task.x, values, len(outcomes) - len(values)
+                failures = len(outcomes) - len(values)
+                yield task.x, [*values.values()], failures, [*map(task.label, values)]
 
 
 def results_record(task: Task, outcomes: list[Outcome]) -> Record:
@@ -85,6 +93,7 @@ def header_record(space: Space, given: Observations, **settings: Any) -> Record:
     }
     observations = [
         {"x": x.tolist(), "values": given.values(x).tolist(), "failures": int(failures)}
+        | ({"streams": given.streams(x).tolist()} if (given.streams(x) >= 0).any() else {})
         for x, failures in zip(given.X, given.failures, strict=True)
     ]
     header = {"type": "header", "space": described, **settings, "observations": observations}
@@ -138,7 +147,7 @@ def given_observations(header: Mapping[str, Any]) -> Observations:
     """The observations that a run started from."""
     observations = Observations(len(header["space"]["lower"]))
     for site in header["observations"]:
-        observations.add(site["x"], site["values"], site["failures"])
+        observations.add(site["x"], site["values"], site["failures"], site.get("streams"))
     return observations
 
 

@@ -12,18 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_ext.running.streams import generator, position
+from botorch_ext.running.streams import Task, position
 
 Simulator = Callable[[np.ndarray, np.random.Generator], Any]
-
-
-class Task(NamedTuple):
-    """Replications `first` to `first + size - 1` at `x`, with their stream key."""
-
-    x: np.ndarray
-    key: int
-    first: int
-    size: int
 
 
 class Failure(NamedTuple):
@@ -47,7 +38,7 @@ def drew(outcomes: Iterable[Outcome]) -> bool:
 
 def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
     """Run one replication, on a copy of `x` that the simulator is free to change."""
-    rng = generator(task.key, index)
+    rng = task.generator(index)
     untouched = position(rng)
     try:
         output = simulate(task.x.copy(), rng)

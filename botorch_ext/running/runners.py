@@ -16,11 +16,11 @@ from botorch_ext.running.replication import (
     Failure,
     Outcome,
     Simulator,
-    Task,
     replicate,
     run_chunk,
     start_worker,
 )
+from botorch_ext.running.streams import Task
 
 # Takes a task and the outcomes of its first replications, as soon as they are known.
 Recorder = Callable[[Task, list[Outcome]], None]
@@ -54,9 +54,9 @@ class Runner:
     def run(self, tasks: list[Task], record: Recorder, deadline: float) -> None:
         """Run `tasks`, but start no more once `time.monotonic()` has passed `deadline`."""
         for task in tasks:
-            for index in range(task.first, task.first + task.size):
+            for index in task.indices:
                 outcome = replicate(self.simulate, task, index)
-                self._deliver(Task(task.x, task.key, index, 1), [outcome], record)
+                self._deliver(task._replace(first=index, size=1), [outcome], record)
                 if time.monotonic() > deadline:
                     return
 
@@ -199,7 +199,7 @@ class ParallelRunner(Runner):
             self._deliver(task, [Failure(reason, error)], record)
         elif killed:
             for task in chunk.tasks:
-                for index in range(task.first, task.first + task.size):
+                for index in task.indices:
                     self._lost.append(_Chunk([task._replace(first=index, size=1)], chunk.losses))
         else:
             raise SimulationError(

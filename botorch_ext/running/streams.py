@@ -1,36 +1,66 @@
 """One random stream for each replication, whoever runs it and whenever."""
 
 import hashlib
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_ext.observations import site_key
+from botorch_ext.observations import BLOCK, NO_STREAM, site_key
 
 
-class Streams(NamedTuple):
-    """Keys streams by seed, site and replication index.
+class Task(NamedTuple):
+    """Replications `first` to `first + size - 1` at `x`, with their stream key.
+
+    Attributes:
+        shift: If the method chose the streams, a replication's label less its index.
+    """
+
+    x: np.ndarray
+    key: int
+    first: int
+    size: int
+    shift: int | None = None
+
+    @property
+    def indices(self) -> range:
+        return range(self.first, self.first + self.size)
+
+    def label(self, index: int) -> int:
+        """What `Observations` knows the stream of replication `index` by."""
+        return NO_STREAM if self.shift is None else index + self.shift
+
+    def generator(self, index: int) -> np.random.Generator:
+        """The stream of replication `index`."""
+        seed = np.random.SeedSequence(self.key, spawn_key=(index + (self.shift or 0),))
+        return np.random.Generator(np.random.PCG64(seed))
+
+
+@dataclass
+class Streams:
+    """Numbers the replications at each site, and keys their streams by seed, site and number.
 
     Attributes:
         seed: The run's seed.
         given: The number of replications that the run started from. It is part of the key, so that
             a run started from another's observations never repeats that run's draws.
         common: Leave the site out of the key, which gives common random numbers.
+        taken: The numbers used so far, by `site_key`.
     """
 
     seed: int
     given: int = 0
     common: bool = False
+    taken: dict[bytes, int] = field(default_factory=dict)
 
-    def key(self, x: np.ndarray) -> int:
-        """The part of the key that all replications at `x` share: 128 bits."""
-        text = b"%d,%d," % (self.seed, self.given) + (b"" if self.common else site_key(x))
-        return int.from_bytes(hashlib.blake2b(text, digest_size=16).digest(), "little")
-
-
-def generator(key: int, index: int) -> np.random.Generator:
-    """The stream of replication `index` under `key`."""
-    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(key, spawn_key=(index,))))
+    def take(self, x: np.ndarray, size: int, block: int | None = None) -> Task:
+        """The next `size` replications at `x`, on the first streams of `block` if one is given."""
+        site = site_key(x)
+        text = b"%d,%d," % (self.seed, self.given) + (b"" if self.common else site)
+        key = int.from_bytes(hashlib.blake2b(text, digest_size=16).digest(), "little")
+        first = self.taken.get(site, 0)
+        self.taken[site] = first + size
+        return Task(x, key, first, size, None if block is None else block * BLOCK - first)
 
 
 def position(rng: np.random.Generator) -> tuple[Any, int]:

@@ -19,6 +19,7 @@ DISCOUNT = 4.0  # multiplies a model's variance: more covers more often, with wi
 _MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
 _MODEL_WORTH = 1.5  # the most that a model counts for, in units of the fresh replications
 _ENOUGH_ALONE = 10  # fresh replications whose own spread can overrule the model's noise
+_WITNESSES = 3  # the nearest sites that have varied, which say how far a tied one might jump
 _NO_VARIATION = (
     "No repeat has differed, which does not prove that none will, so the interval has no limits. "
     'Raise `budget`, or pass `options={"deterministic": True}` if the simulator is.'
@@ -105,6 +106,8 @@ def _report(
         pull = jump * _quantile(math.inf, tests) ** 2 / (2 * n)
         half = _quantile(dof, tests) * math.sqrt(variance) if dof > 0 else math.inf
         ends.append(float(mean + side * (pull + math.hypot(half, pull) + DOUBLE * abs(mean))))
+    if _is_zero_or_one(run):
+        mean, *ends = np.clip([mean, *ends], 0, 1).tolist()
     return Recommendation(x, float(mean), (ends[0], ends[1]))
 
 
@@ -119,22 +122,41 @@ def _jumps(run: Run, row: int) -> tuple[float, float] | None:
     if not noisy.any() and count.max() < 2 and len(set(data.mean[seen])) > 2:
         return 0.0, 0.0  # with no repeat to go by, a model may yet tell noise from signal
     if not noisy.any():
-        is_zero_or_one = set(data.mean[seen]) == {0.0, 1.0}
-        return (float(lowest[row]), 1 - float(highest[row])) if is_zero_or_one else None
+        return (float(lowest[row]), 1 - float(highest[row])) if _is_zero_or_one(run) else None
+    order = np.argsort(np.square((data.X - data.X[row]) / run.space.width).sum(-1), kind="stable")
     if not noisy[row] and (count[row] > 1 or (~noisy & (count > 1)).any()):
-        longest = float((highest - lowest)[noisy].max())
+        longest = float((highest - lowest)[order[noisy[order]][:_WITNESSES]].max())
         below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
         return longest if below else 0.0, longest if above or not below else 0.0
-    # From the nearer half of the other replications, since the noise differs from place to place.
-    order = np.argsort(np.square((data.X - data.X[row]) / run.space.width).sum(-1), kind="stable")
-    near = order[: 1 + np.searchsorted(count[order].cumsum(), (count.sum() + count[row]) / 2)]
-    near = near[noisy[near] & (count[near] > 2)]
+    # From the nearest quarter of the other replications, as the noise varies from place to place.
+    near = order[: 1 + np.searchsorted(count[order].cumsum(), (count.sum() + 3 * count[row]) / 4)]
+    near = near[
+        noisy[near]
+        & (count[near] > 2)
+        & (lowest[near] <= highest[row])
+        & (highest[near] >= lowest[row])
+    ]
     if not len(near):
         return 0.0, 0.0
     with np.errstate(over="ignore", invalid="ignore"):
-        size = count[near]
-        jump = (cubes[near] * size / (size - 2)).sum() / (data.variance[near] * (size - 1)).sum()
+        size, spread = count[near], (data.variance * (count - 1))[near].sum()
+        jump = (cubes[near] * size / (size - 2)).sum() / spread
+        # Less one standard error, which normal noise would show by chance.
+        jump -= np.clip(jump, *(np.sqrt(6 * spread) / (size - 1).sum() * np.array([-1, 1])))
     return (max(0.0, -jump), max(0.0, jump)) if np.isfinite(jump) else (math.inf, math.inf)
+
+
+def _is_zero_or_one(run: Run) -> bool:
+    """Whether both 0 and 1 have been seen, and no other output."""
+    data = run.observations
+    seen = data.count > 0
+    lowest, highest, _ = (column[seen] for column in data.shape())
+    if (lowest.min(), highest.max()) != (0, 1):
+        return False
+    # Only outputs at the two ends give the largest spread that a mean in [0, 1] allows.
+    count, mean = data.count[seen], data.mean[seen]
+    spread = np.nan_to_num(data.variance[seen]) * (count - 1)
+    return bool(np.allclose(spread, count * mean * (1 - mean), rtol=1e-9, atol=1e-12))
 
 
 def _quantile(dof: float, tests: int = 1) -> float:

@@ -37,6 +37,9 @@ class Method(ABC):
     # Whether `batches` may be advanced while earlier requests are pending.
     asks_ahead = False
     allows_common_random_numbers = False
+    prefers_common_random_numbers = False
+    # Whether its matrices stay too small to gain from a second thread.
+    is_light = False
     # Whether to choose the method is to say that the simulator is deterministic.
     presumes_no_noise = False
 

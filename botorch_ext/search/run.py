@@ -21,6 +21,14 @@ class Request(NamedTuple):
     replications: int
 
 
+class SharedBatch(list[Request]):
+    """Requests at distinct sites, each of which runs on the first streams of its block."""
+
+    def __init__(self, requests: Iterable[Request], blocks: Iterable[int]) -> None:
+        super().__init__(requests)
+        self.blocks = {site_key(x): int(block) for (x, _), block in zip(self, blocks, strict=True)}
+
+
 def requests(X: Iterable[np.ndarray], replications: Any) -> list[Request]:
     """Requests for the rows of `X`, with one count for all or one each."""
     points = list(X)
@@ -37,7 +45,8 @@ class Run:
         maximize: The direction.
         budget: The replications that may be spent.
         batch_size: The fewest replications worth asking for at once, to keep workers busy.
-        common_random_numbers: Whether replication `i` uses the same stream at every site.
+        common_random_numbers: Whether sites share streams: those of a `SharedBatch`, or else
+            replication `i` has the same one at every site.
         rng: The method's only source of randomness.
         observations: All outputs so far, including any that the run started from.
         device: Where models compute.
@@ -79,6 +88,11 @@ class Run:
         return self.observations.replications - self.spent + self.budget
 
     @property
+    def progress(self) -> float:
+        """The share of `total` that has been asked for."""
+        return 1 - self.remaining / self.total
+
+    @property
     def dim(self) -> int:
         """The number of variables that are not fixed, and at least 1."""
         return max(1, int((self.space.upper > self.space.lower).sum()))
@@ -101,11 +115,11 @@ class Run:
         the ties must be too many for a 0/1 output, or show three values.
         """
         data = self.observations
-        if data.noisy.any() or self.declared is not None:
+        if self.drew or self.declared is not None or data.noisy.any():
             return bool(self.declared) and not data.noisy.any()
         repeated = data.count > 1
         if self.presumed:
-            return not self.drew and bool(repeated.any())
+            return bool(repeated.any())
         beyond_chance = (
             len(set(data.mean[repeated])) >= 3 or (data.count[repeated] - 1).sum() >= _TIES
         )

@@ -19,7 +19,6 @@ from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.problems.meng import ripples
 from botorch_ext.search.pattern import PatternSearch, poll_together
 from botorch_ext.search.pending import pick_by_improvement, pick_in_turn
-from botorch_ext.search.shortlist import Shortlist
 from botorch_ext.search.surrogate import Surrogate
 
 SQUARE = [(0, 1), (0, 1)]
@@ -210,15 +209,13 @@ def test_pglo_runs_different_points_on_all_workers_at_once():
     assert sizes == [16, 20]
 
 
-def test_the_model_serves_a_surrogate_and_a_shortlist_between_refits():
+def test_the_model_serves_a_surrogate_between_refits():
     run = Optimizer(SQUARE, 100, maximize=False, method="random")._study.run
     surrogate, rng = Surrogate(run, AdditiveGlobalLocalGP, growth=1.2), run.rng
     models = []
     for count in (130, 5):
         for x in run.space.sample(count, rng):
             run.observations.add(x, [bowl(x, rng)])
-        shortlist = Shortlist(surrogate, run.space.sample(64, rng))
-        assert shortlist.X[shortlist.most_informative(1)] == pytest.approx([0.3, 0.6], abs=0.2)
         models.append(surrogate.advance())
     assert [len(model.train_targets) for model in models] == [130, 135]
     assert models[0].local_lengthscale.equal(models[1].local_lengthscale)

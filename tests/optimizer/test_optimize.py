@@ -9,7 +9,7 @@ from botorch.exceptions import OptimizationWarning
 from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize, problems
-from botorch_ext.models import AdditiveGlobalLocalGP, StochasticKrigingGP
+from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.main_effects import MainEffectsKernel
 from botorch_ext.search.surrogate import Surrogate
 
@@ -17,7 +17,8 @@ LINE = [(0, 5)]
 
 
 def bowl(x, rng):
-    return (x[0] - 1.5) ** 2 + rng.normal()
+    own = np.random.default_rng([int(x[0] * 1e4), rng.integers(2**62)])  # shared with no other site
+    return (x[0] - 1.5) ** 2 + own.normal()
 
 
 def test_a_small_budget_ends_near_the_optimum_and_not_at_the_luckiest_draw():
@@ -34,12 +35,12 @@ def test_a_small_budget_ends_near_the_optimum_and_not_at_the_luckiest_draw():
     assert sum(r.interval[0] < (r.x[0] - 1.5) ** 2 < r.interval[1] for r in results) >= 4
 
 
-def test_many_sites_move_auto_to_the_global_and_local_model():
+def test_a_run_starts_from_more_sites_than_its_model_holds():
     rng, earlier = np.random.default_rng(0), Observations(1)
     for x in rng.uniform(0, 5, (1100, 1)):
         earlier.add(x, [bowl(x, rng)])
     result = minimize(bowl, LINE, 100, observations=earlier)
-    assert isinstance(result.model, AdditiveGlobalLocalGP)
+    assert result.model.posterior(torch.tensor([[4.5]])).mean.item() == pytest.approx(9, abs=0.5)
     assert result.x[0] == pytest.approx(1.5, abs=0.2)
 
 
@@ -252,7 +253,10 @@ def outside():
         ({"budget": 10.5}, "`budget` must be a whole number"),
         ({"method": "bayes"}, "Unknown `method` 'bayes'.*'auto'.*'random'"),
         ({"options": {"sites": 3}}, "Unknown `option` 'sites'.*'design_size'.*'batch_size'"),
-        ({"options": {"common_random_numbers": True}}, "independent noise.*'random'"),
+        (
+            {"method": "tsso", "options": {"common_random_numbers": True}},
+            "independent noise.*'random'",
+        ),
         ({"space": Space([(0, 9)], True, lambda x: False)}, "no feasible point.*`feasible`"),
         ({"space": [(5, 0)]}, "reversed"),
         ({"observations": outside()}, "`observations` holds the point"),

@@ -108,7 +108,7 @@ def test_a_journal_starts_another_method_without_repeating_draws(path, tmp_path)
     quick(path, space=space)
     settings = {"observations": read_journal(path), "journal": tmp_path / "next.jsonl"}
     result = minimize(simulate, space, 20, **settings)
-    values = [v for _, site in contents(result.observations) for v in site]
+    values = [(x[0], v) for x, site in contents(result.observations) for v in site]
     assert (simulate.calls, result.replications, len(set(values))) == (20, 20, 60)
     assert contents(read_journal(settings["journal"])) == contents(result.observations)
 
@@ -139,8 +139,8 @@ def edit_a_digit(lines):
         (lambda lines: lines.append(b"{}\n"), "is damaged"),
         (lambda lines: lines.insert(0, b"s,S,cost\n"), "not a botorch_ext journal"),
         (
-            lambda lines: lines.insert(0, lines.pop(0).replace(b":1,", b":2,", 1)),
-            "version 2.*Upgrade",
+            lambda lines: lines.insert(0, lines.pop(0).replace(b":2,", b":3,", 1)),
+            "version 3.*Upgrade",
         ),
     ],
 )

@@ -34,7 +34,7 @@ CRITERIA = _exported(acquisition, KrigingCriterion)
 
 _FROM_AX = ("model", "X_baseline", "X_pending", "posterior_transform", "constraints", "ref_point")
 _DATA = ("train_X", "train_Y", "train_Yvar", "input_transform", "outcome_transform", "space")
-_NOT_OPTIONS = (*_FROM_AX, *_DATA, "maximize", "common")
+_NOT_OPTIONS = (*_FROM_AX, *_DATA, "train_stream", "stream", "maximize", "common")
 
 
 def option_names(kind: type) -> list[str]:

@@ -1,0 +1,63 @@
+"""The problems of `simulators.py`. The boxes and the held-out third were fixed before any run."""
+
+from functools import partial
+
+import rough
+from compare_suite import Case, SimOptProblem
+
+
+def _simopt(name, bounds, fresh, integer=None):
+    problem = SimOptProblem(name, bounds, integer)
+    return Case(problem, problem.original.factors["budget"], fresh=fresh)
+
+
+def _rough(make, budget):
+    return Case(make(), budget)
+
+
+def _cases(simopt, ours):
+    return {
+        **{name: partial(_simopt, name, *given) for name, given in simopt.items()},
+        **{make.__name__: partial(_rough, make, budget) for make, budget in ours.items()},
+    }
+
+
+# Each SimOpt problem's box, and the fresh replications that judge an answer.
+TUNED_ON = _cases(
+    {
+        "AMBULANCE-1": (None, 300),
+        "CNTNEWS-1": ([(0, 2)], 5000),
+        "DYNAMNEWS-1": ([(0, 10)] * 10, 1000),
+        "EXAMPLE-1": ([(-3, 7)] * 2, 100),
+        "EXAMPLE-2": (None, 100),
+        "HOTEL-1": (None, 40),
+        "IRONORECONT-1": ([(0, 200)] * 3, 1000),
+        "PARAMESTI-1": (None, 5000),
+        "RMITD-1": ([(0, 200)] * 3, 5000),
+        "SAN-1": ([(0.01, 10)] * 13, 5000),
+        "SSCONT-1": ([(0, 2000)] * 2, 2000),
+        "FACSIZE-2": ([(0, 500)] * 3, 5000),
+    },
+    {
+        rough.queues: 3000,
+        rough.bowl: 5000,
+        rough.rosenbrock: 3000,
+        rough.cliff: 2000,
+        rough.rare_loss: 5000,
+        rough.well: 2000,
+        rough.magnitudes: 2000,
+        rough.corner: 3000,
+    },
+)
+HELD_OUT = _cases(
+    {
+        "AMUSEMENTPARK-1": (None, 40),
+        "DUALSOURCING-1": ([(0, 200)] * 2, 200),
+        "FIXEDSAN-1": ([(0.01, 10)] * 13, 5000),
+        "IRONORE-1": ([(0, 200), (0, 10_000), (0, 200), (0, 200)], 1000, [1]),
+        "MM1-1": ([(0.1, 10)], 200),
+        "TABLEALLOCATION-1": ([(0, 40), (0, 20), (0, 13), (0, 10)], 1000),
+    },
+    {rough.newsvendors: 2000, rough.ridge: 5000, rough.basins: 3000, rough.staffing: 2000},
+)
+CASES = {**TUNED_ON, **HELD_OUT}

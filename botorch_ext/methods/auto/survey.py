@@ -1,0 +1,155 @@
+"""The global half of `auto`: whether a better basin lies outside the local search's region."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_ext.methods.auto.evidence import Evidence, view_size
+from botorch_ext.search.candidates import neighbours
+from botorch_ext.search.cube import Cube
+from botorch_ext.search.run import Run
+from botorch_ext.search.shortlist import Shortlist
+from botorch_ext.search.trust_region import Region
+from botorch_ext.search.view import View
+from botorch_ext.space import distinct_rows
+
+_POOL, _SPREAD, _KEPT, _KEPT_INSIDE = 1024, 300, 40, 10
+_CONTENDING = 2.2  # standard deviations of a point's gap to the best in the region
+_CAUTION = 1.6  # multiplies the view's standard deviations, which know nothing of its misfit
+_HOPE, _LEADING_HOPE = 3.2, 1.3  # standard deviations below its mean, by which a point is listed
+_DRAWS = 200
+_TO_GAPS = 0.3  # of the share that is not earned by rivals
+# The share of the sites that the survey gets if the best point is surely elsewhere, and that goes
+# to the unknown while noise hides the response. More misses fewer basins, and refines less.
+_MOST_SHARE, _BLIND_SHARE = 0.8, 0.25
+_EASY_VARIABLES = 2.5  # beyond these, the shares fall: no budget could search such a space
+# The standard deviations by which another basin must lead, at the start and at the end, and the
+# part of the share that is gone by then. A late move leaves no time to refine.
+_FIRST_LEAD, _LAST_LEAD, _FADING = 0.5, 2.0, 0.7
+# With this few replications a variable, and up to so many variables, every output must be placed
+# with care, and the survey leads. More delays the local search, which rough responses need.
+_SCARCE, _FEW_VARIABLES = 30, 8
+_BUSY, _WHEN_BUSY, _WHEN_IDLE = 0.15, 1.15, 1.4  # the data's growth between looks, by the share
+
+
+class Survey:
+    """Keeps a view of the whole cube, and picks rivals to a region by the knowledge gradient.
+
+    Attributes:
+        view: That of the last look.
+        share: The share of the new sites that it deserves.
+        leads: Whether it picks inside the region too, because the budget is small.
+    """
+
+    view: View
+    _shortlist: Shortlist
+    _points: np.ndarray
+    _rivals: np.ndarray
+
+    def __init__(self, run: Run, cube: Cube, evidence: Evidence) -> None:
+        self.run, self.cube, self.share = run, cube, 0.0
+        self._pool = cube.encode(run.space.sample(_POOL, run.rng))
+        self._to_gaps, self._looked = 0.0, 0
+        self.leads = run.total < _SCARCE * (cube.dim + 4) and cube.dim <= _FEW_VARIABLES
+        self._caution = 1.0 if self.leads else _CAUTION
+        self.view = whole_view(run, evidence)
+
+    def is_due(self, evidence: Evidence) -> bool:
+        growth = _WHEN_BUSY if self.share > _BUSY else _WHEN_IDLE
+        return evidence.replications >= (self._looked + 1 if self.leads else growth * self._looked)
+
+    def look(self, evidence: Evidence, region: Region) -> np.ndarray | None:
+        """Look again, and return any site outside `region` that is clearly better."""
+        run = self.run
+        if self._looked:
+            self.view = whole_view(run, evidence, self.view)
+        view, self._looked = self.view, evidence.replications
+        spread = self._pool[run.rng.permutation(len(self._pool))[:_SPREAD]]
+        U = self._points = self._candidates(evidence, region, spread)
+        means, covariance = view.joint(U)
+        shortlist = self._shortlist = Shortlist(means, self._caution**2 * covariance)
+        outside, mean = region.distance(U) >= 1, means.cpu().numpy()
+        gaps = shortlist.gaps(int(np.where(outside, np.inf, mean).argmin()))
+        if self.leads:
+            self._rivals, self.share = shortlist.gaps(int(mean.argmin())) < _CONTENDING, 1.0
+        else:
+            self._rivals = outside & (gaps < _CONTENDING)
+            self._set_share(shortlist.chances(_DRAWS, run.rng)[outside].sum(), spread)
+        known = outside & (cdist(U, view.U, "chebyshev").min(-1) == 0)
+        leader = int(np.where(known, gaps, np.inf).argmin())
+        margin = 0 if self.leads else _FIRST_LEAD + (_LAST_LEAD - _FIRST_LEAD) * run.progress**2
+        return U[leader] if known[leader] and self._caution * gaps[leader] < -margin else None
+
+    def picks(self, evidence: Evidence, n: int, replications: int) -> np.ndarray:
+        """`n` points outside the region: rivals, and some to fill the widest gaps."""
+        run, found = self.run, []
+        noise = self._caution**2 * (self.view.noise / replications + self.view.roughness)
+        for _ in range(n):
+            if self._rivals.any() and run.rng.random() >= self._to_gaps:
+                found.append(self._points[i := self._shortlist.pick(noise, self._rivals)])
+                self._rivals[i] = False
+                continue
+            U = self._pool[run.rng.integers(len(self._pool), size=8)]
+            U = U[run.viable(self.cube.decode(U))]
+            found.append(U[cdist(U, evidence.sites[-1000:]).min(-1).argmax()])
+        return np.reshape(found, (n, self.cube.dim))
+
+    def _candidates(self, evidence: Evidence, region: Region, spread: np.ndarray) -> np.ndarray:
+        """The region's centre and best sites, and the points that could be lower."""
+        view, cube, barrier = self.view, self.cube, evidence.barrier(self.view.region)
+
+        def hopeful(U: np.ndarray) -> np.ndarray:
+            U = U[(self.leads | (region.distance(U) >= 1)) & (barrier.clearance(U) > 0.5)]
+            if not len(U):
+                return U
+            mean, sd = view.moments(U)
+            return U[
+                np.argsort(mean - (_LEADING_HOPE if self.leads else _HOPE) * sd, kind="stable")[
+                    :_KEPT
+                ]
+            ]
+
+        inside = view.U[region.distance(view.U) < 1]
+        inside = inside[np.argsort(view.mean(inside), kind="stable")[:_KEPT_INSIDE]]
+        found = [region.centre[None], inside, hopeful(np.vstack([view.U, spread]))]
+        for parents, step in ((found[2], 0.2), (found[0], 0.2))[: 1 + self.leads]:
+            if len(parents):
+                found.append(hopeful(cube.encode(neighbours(self.run, cube.decode(parents), step))))
+        return distinct_rows(np.vstack(found))
+
+    def _set_share(self, chance: float, spread: np.ndarray) -> None:
+        """From the `chance` that the best point is outside the region, and the unknown."""
+        mean, sd = self.view.moments(spread[: _SPREAD // 3])
+        doubt = np.square(sd).mean()
+        blind = _BLIND_SHARE * math.sqrt(doubt / (doubt + mean.var() + 1e-30))
+        share = max(_MOST_SHARE * min(1.0, 1.5 * chance), blind)
+        self._to_gaps = _TO_GAPS * blind / (share or 1.0)
+        share *= 1 - _FADING * self.run.progress
+        self.share = share * min(1.0, _EASY_VARIABLES / self.cube.dim)
+
+
+def whole_view(run: Run, evidence: Evidence, before: View | None = None) -> View:
+    """A view of the cube, stretched along the variables that mattered most in the one `before`."""
+    U, d = evidence.U, evidence.sites.shape[-1]
+    kept = thin(U, evidence.cells.size, view_size(d) * 5 // 4 if d < 30 else view_size(d))
+    stretch = np.ones(d)
+    if before is not None:
+        effect = np.square(before.slopes(before.U[:: 1 + len(before.U) // 60])).mean(0)
+        stretch = (effect / (effect.mean() or 1.0) + 0.1) ** 0.25
+    region = Region.ball(np.full(d, 0.5), math.sqrt(np.square(stretch).mean() / 12) / stretch)
+    return View(run, evidence.cells.take(kept), U[kept], region, before)
+
+
+def thin(U: np.ndarray, size: np.ndarray, most: int) -> np.ndarray:
+    """The indices of up to `most` cells, preferring those that are precise and far from others."""
+    if len(U) <= most:
+        return np.arange(len(U))
+    others = U[:: 1 + len(U) // (4 * most)]
+    squares = np.square(others).sum(-1)
+    room = [
+        np.partition(squares - 2 * part @ others.T, 4)[:, 4] + np.square(part).sum(-1)
+        for part in np.array_split(U, 1 + len(U) // 1000)
+    ]
+    worth = (np.sqrt(np.concatenate(room).clip(0) / U.shape[-1]) + 0.01) * np.sqrt(size)
+    return np.sort(np.argsort(-worth.round(9), kind="stable")[:most])

@@ -1,0 +1,208 @@
+"""Dense Kriging on rows that share random numbers."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_ext.linalg.cholesky import stable_cholesky, whiten
+from botorch_ext.linalg.components import SMALLEST, Prior, fit_variances
+from botorch_ext.linalg.kriging import KrigingProcess, negative_log_likelihood
+from botorch_ext.linalg.multiscale import TERMS, Frame
+from botorch_ext.linalg.process import Prediction
+from botorch_ext.models.data import Rows
+from botorch_ext.models.kernels import KernelCovariance
+from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.models.multiscale import MultiScaleKernel
+from botorch_ext.models.sample import Sample
+from botorch_ext.models.streams import Blocks, SharedNoise, read_streams
+from botorch_ext.models.transforms import transform_rows
+
+_STEPS = 12  # of the closed-form fit
+
+
+class StreamKrigingGP(DenseKrigingGP):
+    """Departs from its base class only after `_share`, and then works on cells and not on sites."""
+
+    _labels: np.ndarray | None = None
+    _pooled_blocks: tuple[Rows, Blocks] | None = None
+    shared_noise: SharedNoise
+
+    @property
+    def has_streams(self) -> bool:
+        """Whether the model was given `train_stream`."""
+        return self._labels is not None
+
+    def noise_correlation(self, X: Tensor) -> Tensor:
+        """The `... x n x n` correlations of replications on one stream at `... x n x d` points."""
+        if self._labels is None:
+            raise UnsupportedError("Only a model with `train_stream` has a noise correlation.")
+        with torch.no_grad():
+            covariance = self._within_a_stream(X.double(), X.double())
+        sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        return (covariance / sd.unsqueeze(-1) / sd.unsqueeze(-2)).to(X.dtype)
+
+    def outputs_on(self, stream: int, X: Tensor) -> tuple[Prediction, Tensor]:
+        """Replications on a stream at `b x q x d` points, in the solver's units.
+
+        Returns:
+            A prediction whose covariances with the process's own are those with the mean response,
+            and the `b x q x q` covariances of the replications with each other.
+        """
+        self.refuse_fantasies("look ahead on a stream")
+        process, blocks, X = self.solved(), self._blocks(), X.double()
+        assert isinstance(process, KrigingProcess)
+        is_in = blocks.block == blocks.of_label.get(stream, -1)
+        to_cells = self._within_a_stream(X, blocks.cells.X) * X.new_tensor(is_in)
+        at_X = process.predict(self.inputs(X), to_cells / blocks.cells.size)
+        among = process.covariance(at_X, at_X) + self._within_a_stream(X, X)
+        if is_in.any():  # the stream's deviations from its block's means tell of it too
+            rows = np.flatnonzero(is_in).tolist()
+            own = self._within_a_stream(blocks.cells.X[rows], blocks.cells.X[rows])
+            known = whiten(stable_cholesky(own, own.diagonal().mean()), to_cells[..., rows])
+            among = among - (1 - 1 / blocks.cells.size[rows[0]]) * known @ known.mT
+        return at_X, among
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        if self._labels is not None:
+            raise UnsupportedError("New data would not match `train_stream`. Build a new model.")
+        super().set_train_data(inputs, targets, strict)
+
+    def fitting_sample(self) -> Sample:
+        sample = super().fitting_sample()  # the deviations within sites are in `_loss` instead
+        return (
+            sample
+            if self._labels is None
+            else sample._replace(dof=0 * sample.dof, spread=0 * sample.dof)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_pooled_blocks": None}
+
+    def _share(self, train_stream: Any) -> None:
+        self._labels = read_streams(train_stream, len(self.rows.X))
+        self.shared_noise = SharedNoise(self.sites().X, self.likelihood.noise).to(self.rows.X)
+        self._check_sites(self._blocks().cells.X)
+
+    def _blocks(self) -> Blocks:
+        assert self._labels is not None
+        sites = self.sites()  # the same object for as long as the data and their units are
+        if self._pooled_blocks is None or self._pooled_blocks[0] is not sites:
+            with torch.no_grad():
+                rows = transform_rows(getattr(self, "outcome_transform", None), self.rows)
+                self._pooled_blocks = sites, Blocks.of(rows, self._labels)
+        return self._pooled_blocks[1]
+
+    def _noise_terms(self, a: Tensor, b: Tensor, given: Tensor | None = None) -> Tensor:
+        """The shared terms and then a site's own. `given` are variances at `a`, if it is `b`."""
+        if self.rows.known.isnan().any():
+            squares = self.noise_curve(a), self.noise_curve(b)
+        else:
+            squares = (
+                (given, given)
+                if given is not None
+                else (super()._replication_noise(a), super()._replication_noise(b))
+            )
+        sd_a, sd_b = (square.clamp_min(1e-300).sqrt() for square in squares)
+        terms = self.shared_noise.terms(a, b, sd_a, sd_b)
+        is_same = (
+            torch.cdist(a.detach(), b.detach().expand(*a.shape[:-2], -1, -1), p=torch.inf) == 0
+        )
+        return torch.cat([terms, (terms[3] * is_same).unsqueeze(0)])
+
+    def _noise_weights(self) -> Tensor:
+        weights = torch.cat([self.shared_noise.variances, self.likelihood.noise.double()])
+        if self.rows.known.isnan().any():
+            return weights
+        return torch.cat([0 * weights[:3], weights[3:] / weights[3:].sum()])
+
+    def _within_a_stream(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.tensordot(self._noise_weights().detach(), self._noise_terms(a, b), 1)
+
+    def _cell_noise_terms(self) -> tuple[Tensor, Tensor]:
+        """The terms of the cells' noise, and the variances that are outside them."""
+        blocks = self._blocks()
+        X, _, size, _, known = blocks.cells
+        if not known.isnan().any():
+            return self._noise_terms(X, X, known * size) * blocks.overlap(), 0 * size
+        is_learnt = known.isnan()  # the others were added by conditioning, on streams of their own
+        return self._noise_terms(X, X) * blocks.overlap() * is_learnt, known.nan_to_num(0.0)
+
+    def _replication_noise(self, X: Tensor) -> Tensor:
+        if self._labels is None or not self.rows.known.isnan().any():
+            return super()._replication_noise(X)
+        self._check_points(X)
+        alone = X.double().unsqueeze(-2)
+        return self._within_a_stream(alone, alone)[..., 0, 0]
+
+    def _solve(self, sample: Sample) -> KrigingProcess:
+        if self._labels is None:
+            return super()._solve(sample)
+        self._check_trend(sample.X)
+        blocks, (terms, known) = self._blocks(), self._cell_noise_terms()
+        kernel, X = KernelCovariance.fixed(self.covar_module), sample.X[blocks.site]
+        K = kernel(X, X) + torch.tensordot(self._noise_weights(), terms, 1)
+        return KrigingProcess(kernel, self._basis(sample.X), X, blocks.cells.mean, known, K)
+
+    def _loss(self, sample: Sample) -> Tensor:
+        if self._labels is None:
+            return super()._loss(sample)
+        blocks, (terms, known) = self._blocks(), self._cell_noise_terms()
+        noise, X = torch.tensordot(self._noise_weights(), terms, 1), sample.X[blocks.site]
+        K, F = self._site_covariance(X) + noise, self._basis(sample.X)(X)
+        loss = negative_log_likelihood(K, known, F, blocks.cells.mean, self._restricted)
+        return loss + sum(group.loss(noise) for group in blocks.repeats)
+
+    def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
+        kernel = self.covar_module
+        is_plain = (
+            len(self._trend_terms(sample.X.shape[-1])) == 1 and self._restricted and not settings
+        )
+        is_plain &= self._labels is not None and bool(self.rows.known.isnan().all())
+        trainable = [p for p in self.parameters() if p.requires_grad]
+        if not is_plain or type(kernel) is not MultiScaleKernel or len(trainable) != 3:
+            return super()._fit_parameters(sample, **settings)
+        with torch.no_grad():
+            blocks, (noise, _) = self._blocks(), self._cell_noise_terms()
+            X, frame = sample.X[blocks.site], Frame.of_cube(kernel.d, sample.X)
+            matrices = torch.cat([noise.new_empty(TERMS, len(X), len(X)), noise])
+            frame.terms(frame.features(X), matrices)
+            start = torch.cat([kernel.variances, self._noise_weights()])
+            prior = Prior(
+                100 * start,
+                torch.full_like(start, 0.1),
+                torch.ones_like(start),
+                torch.full_like(start, SMALLEST),
+            )
+            found = fit_variances(
+                matrices,
+                blocks.cells.mean,
+                start,
+                prior,
+                _STEPS,
+                blocks.repeats,
+                slice(TERMS, None),
+            )
+            raw = (kernel.raw_variances, self.shared_noise.raw_variances, self.likelihood.raw_noise)
+            for parameter, values in zip(raw, found.split([len(p) for p in raw]), strict=True):
+                parameter.copy_(values.log())
+
+    def _site_noise(self, sample: Sample) -> Tensor:
+        if self._labels is None:
+            return super()._site_noise(sample)
+        X, _, size, _, known = self.sites()
+        return torch.where(known.isnan(), self._replication_noise(X) / size, known)
+
+    def _without_each_site(self, sample: Sample, noise: Tensor) -> tuple[Tensor, Tensor]:
+        if self._labels is None:
+            return super()._without_each_site(sample, noise)
+        process, site = self.solved(), self._blocks().site
+        assert isinstance(process, KrigingProcess)
+        groups = [(site == i).nonzero()[:, 0] for i in range(len(sample.X))]
+        return process.without_groups(sample.X, groups)
+
+    def _check_fit(self) -> None:
+        if self._labels is None:
+            super()._check_fit()

@@ -1,0 +1,65 @@
+"""Minimising a view's mean within its region, on the good side of a barrier."""
+
+import numpy as np
+
+from botorch_ext.search.barrier import SAFE, Barrier
+from botorch_ext.search.cube import Cube
+from botorch_ext.search.view import View
+from botorch_ext.space import distinct_rows
+
+_LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.03])[:, None]  # tried along the gradient, in steps
+_ONWARD = np.array([0.3, 1, 2])[:, None]  # tried along the last two moves, against zigzags
+_SIDEWAYS = 10  # random moves, which slide along an edge or find a better integer
+_CAUTION = (
+    0.3  # standard deviations that a long move must gain: more overshoots less, and is slower
+)
+
+
+def descend(
+    view: View, barrier: Barrier, cube: Cube, starts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The point to move to: the region's centre, or one on the way down from the best start."""
+    region = view.region
+
+    def loss(U: np.ndarray) -> np.ndarray:
+        allowed = (barrier.clearance(U) >= SAFE) & (region.distance(U) <= 1 + 1e-9)
+        return np.where(allowed, view.mean(U), np.inf)
+
+    starts = np.vstack([region.centre, starts])
+    values = loss(starts)
+    path, lowest, step = [starts[values.argmin()]], values.min(), region.reach / 2
+    for _ in range(4 + min(cube.dim // 2, 6)):
+        trials = _trials(view, cube, path, step, rng)
+        if (values := loss(trials)).min() < lowest:
+            path.append(trials[values.argmin()])
+            moved = float(np.linalg.norm((path[-1] - path[-2]) @ region.whitening))
+            lowest, step = values.min(), max(moved, step / 4)
+        else:
+            step /= 4
+    partway = region.centre + np.array([[0.25], [0.5], [0.75]]) * (path[-1] - region.centre)
+    U = distinct_rows(np.vstack([region.centre, path, cube.admit(partway, region.centre)]))
+    variance = view.against_first(U)[1]
+    risk = _CAUTION * np.sqrt(variance) * np.minimum(1, 2 * region.distance(U))
+    return U[(loss(U) + risk).argmin()]
+
+
+def _trials(
+    view: View, cube: Cube, path: list[np.ndarray], step: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Feasible points of the region to try from the end of `path`."""
+    region, u, d = view.region, path[-1], cube.dim
+    slope = view.slopes(u[None])[0]
+    free = np.where(slope > 0, u > 1e-8, u < 1 - 1e-8)  # the others press against a bound
+    down = -(slope * free) @ region.shape
+    down /= np.linalg.norm(down) or 1.0
+    sideways = (rng.standard_normal((_SIDEWAYS, d)) / np.sqrt(d) + 0.3 * down) / 2
+    moves = [step * np.vstack([_LENGTHS * down, sideways]) @ region.shape.T * free]
+    if len(path) > 2:
+        moves.append(_ONWARD * (u - path[-3]))
+    if cube.unit.any():
+        moves.append(
+            np.diag(cube.unit)[rng.integers(d, size=_SIDEWAYS)]
+            * rng.choice([-1, 1], (_SIDEWAYS, 1))
+        )
+    U = u + np.vstack(moves)
+    return cube.admit(region.centre + (U - region.centre) / region.distance(U).clip(1)[:, None], u)

@@ -1,0 +1,232 @@
+"""A Gaussian process on the cells around a region, in its coordinates and on its scale."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_ext.linalg import multiscale
+from botorch_ext.linalg.components import NUGGET, SMALLEST, Prior, Repeats, fit_variances
+from botorch_ext.linalg.kriging import KrigingProcess
+from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
+from botorch_ext.search.cells import Cells
+from botorch_ext.search.estimates import Guess
+from botorch_ext.search.run import Run
+from botorch_ext.search.squash import Jumps, Squashed, squash
+from botorch_ext.search.trust_region import Region
+
+# After the response's terms come those of the noise: three that a stream gives all its sites; one
+# of each site's own; and one that grows with the response. Then come three of misfit: for every
+# site, for far ones, and for high ones.
+_SHIFT, _TILT, _BEND, _OWN, _RISING, _ROUGH, _FAR, _HIGH = range(TERMS, TERMS + 8)
+_NOISE = slice(_SHIFT, _ROUGH)
+# Each term's `Prior`: its typical variance, its weight, and the doubt in it when looking closely.
+# Under noise, fine detail that is not really there moves the minimum more than all else.
+_DETAIL = 1.7
+_PRIORS = np.array(
+    [
+        (30, 0.3, 1), (30, 0.3, 1), (3, 0.3, 1),  # linear, radial, separate
+        (3, 0.3, 1), (3, 0.3, _DETAIL), (3, 0.3, _DETAIL),  # alone
+        (30, 0.3, 1),  # full quadratic
+        (30, 0.3, 1), (3, 0.3, _DETAIL**0.5), (3, 0.3, _DETAIL), (3, 0.3, _DETAIL),  # joint
+        (90, 0.06, 1), (90, 0.06, 1), (90, 0.06, 1), (90, 0.3, 1), (3, 0.09, 1),  # noise
+        (3, 0.09, _DETAIL), (3, 0.09, 1), (3, 0.09, 1),  # misfit
+    ]
+).T  # fmt: skip
+_FIRST_STEPS, _LATER_STEPS = 12, 3  # of a fit, from nothing and from the view before
+_HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
+_LUCKIEST = 4.0  # standard deviations, beyond which a block's shift is taken for a wall
+_UNSHARED = 0.3  # of the jumps' variance, between two sites anywhere in the cube
+_FEWEST_NEAR = 8
+_ENOUGH = 150  # cells, below which fine detail has less of the benefit of the doubt
+
+
+class View:
+    """The model of `MultiScaleKernel` and `train_stream`, with allowances for walls and far sites.
+
+    Points are in the unit cube. Outputs are standardised, and signed so that lower is better.
+
+    Args:
+        run: The run.
+        cells: The data.
+        U: Their sites.
+        region: Gives the coordinates.
+        before: A view of nearly the same data, which says what outputs to expect.
+        jumps: Those of the whole cube. With None, this is the view of the whole cube.
+
+    Attributes:
+        shift: With `scale`, gives the signed outputs.
+        high_share: The share of the newest near cells that had to be squashed.
+        has_repeats: Whether replications have measured the noise.
+    """
+
+    shift: float
+    scale: float
+    jumps: Jumps
+
+    def __init__(
+        self,
+        run: Run,
+        cells: Cells,
+        U: np.ndarray,
+        region: Region,
+        before: "View | None",
+        jumps: Jumps | None = None,
+    ) -> None:
+        is_whole = jumps is None
+        self.run, self.cells, self.U, self.region, self.is_whole = run, cells, U, region, is_whole
+        d = U.shape[-1]
+        sd = np.full(d, 12**-0.5) if is_whole else region.sd
+        frame = Frame(*map(run.tensor, (region.centre, region.whitening, sd)))
+        distance = region.distance(U)
+        nearest = np.sort(distance)[min(len(U) - 1, max(_FEWEST_NEAR, len(U) // 6))]
+        edge = max(nearest, (1.3 * math.sqrt(d) + 1) / region.reach)
+        near = distance <= edge
+        expected = (
+            np.zeros(len(U)) if before is None else before.shift + before.scale * before.mean(U)
+        )
+        squashed = squash(
+            cells,
+            near,
+            _luck(cells, near, expected, before),
+            jumps or (before.jumps if before else Jumps()),
+        )
+        self.jumps = jumps or squashed.jumps
+        self.shift, self.scale = squashed.shift, squashed.scale
+        self.high_share = float(squashed.is_high[near][-2 * (d + 4) :].mean())
+
+        # The expected height stands for the observed, which would make unlucky cells count less.
+        height = (expected - np.quantile(expected[near], 0.1)) / self.scale
+        height = height.clip(0, np.where(near, _HIGHEST, _HIGHEST_FAR))
+        far = (distance - 1).clip(0) ** 4 * (not is_whole)
+        X, y, size = run.tensor(U), run.tensor(squashed.y), cells.size
+        matrices = _matrices(
+            frame, X, cells, [1 / size, height**2 / size, np.ones(len(U)), far, squashed.doubt]
+        )
+        repeats = self._repeats(squashed, distance <= 1.5 * edge)
+        self.has_repeats = bool(repeats)
+
+        typical, weight, doubt = _PRIORS.copy()
+        typical[_SHIFT:_RISING] *= size[near].mean()
+        weight[doubt == _DETAIL] *= min(1, len(U) / _ENOUGH) ** 2
+        least = np.full_like(typical, SMALLEST)
+        # Shared streams hide a rare jump in a small region, until one falls between two sites. The
+        # chance of that is in proportion to the region's width, and is noise whether seen or not.
+        least[_OWN] += (
+            _UNSHARED * self.jumps.variance / self.scale**2 * min(1, np.mean(sd) * 12**0.5)
+        )
+        prior = Prior(*map(run.tensor, (typical, weight, doubt ** (not is_whole), least)))
+        start, steps = torch.full_like(prior.typical, 0.1), _FIRST_STEPS
+        if before is not None and before.is_whole == is_whole:
+            change = np.clip(before.scale / self.scale, 0.5, 2) ** 2
+            start, steps = before.weights * change, _LATER_STEPS
+        self.weights: Tensor = fit_variances(matrices, y, start, prior, steps, repeats, _NOISE)
+        self._variances = self.weights.cpu().numpy().copy()
+        if len(np.unique(cells.block)) == len(U):
+            self._variances[_SHIFT:_OWN] = 0  # no stream is shared, so they were not fitted
+
+        K, kernel = (
+            torch.tensordot(self.weights, matrices, 1),
+            MultiScale(frame, self.weights[:TERMS], X),
+        )
+        self._process = KrigingProcess(kernel, _constant, X, y, NUGGET * K.diagonal(), K)
+        self._deviation = kernel.combination(X, self._process.system.weights())
+
+    @property
+    def own_noise(self) -> float:
+        """The variance of one replication that neither shared streams nor closer sites reduce."""
+        return float(self._variances[_OWN])
+
+    @property
+    def noise(self) -> float:
+        """The variance of one replication, less what a stream adds to all sites alike."""
+        return float(self._variances[_TILT : _OWN + 1].sum())
+
+    @property
+    def common_noise(self) -> float:
+        """The variance of what a stream adds to all sites alike."""
+        return float(self._variances[_SHIFT])
+
+    @property
+    def roughness(self) -> float:
+        """The variance of the response that is too fine for any term."""
+        return float(self._variances[_ROUGH])
+
+    def mean(self, U: np.ndarray) -> np.ndarray:
+        """The posterior means."""
+        return (self._process.system.beta + self._deviation(self.run.tensor(U))).cpu().numpy()
+
+    def slopes(self, U: np.ndarray) -> np.ndarray:
+        """Their gradients."""
+        with torch.enable_grad():
+            X = self.run.tensor(U.copy()).requires_grad_()
+            return torch.autograd.grad(self._deviation(X).sum(), X)[0].cpu().numpy()
+
+    def moments(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior means and standard deviations."""
+        mean, variance, _ = self._process.predict(self.run.tensor(U))
+        return mean.cpu().numpy(), variance.clamp_min(0).sqrt().cpu().numpy()
+
+    def against_first(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior means, and the variances of the differences from the first point."""
+        at_U = self._process.predict(self.run.tensor(U))
+        first = at_U._replace(factors=[factor[:1] for factor in at_U.factors])
+        shared = self._process.covariance(first, at_U)[0]
+        variance = (at_U.variance + at_U.variance[0] - 2 * shared).clamp_min(0)
+        return at_U.mean.cpu().numpy(), variance.cpu().numpy()
+
+    def joint(self, U: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The posterior means and their covariance."""
+        at_U = self._process.predict(self.run.tensor(U))
+        return at_U.mean, self._process.covariance(at_U, at_U)
+
+    def guess(self, u: np.ndarray) -> Guess:
+        """The posterior at one point, in the user's units and direction."""
+        (mean,), (sd,) = self.moments(u[None])
+        noise = self.common_noise + self.noise + (0 if self.has_repeats else self.roughness)
+        mean = self.run.sign * (self.shift + self.scale * mean)
+        return Guess(float(mean), float(self.scale * sd) ** 2, self.scale**2 * noise)
+
+    def _repeats(self, squashed: Squashed, counts: np.ndarray) -> list[Repeats]:
+        """The evidence of the noise in those cells that count and were not squashed."""
+        cells = self.cells
+        dof = ((cells.sizes > 0).sum(-1) - 1) * (counts & ~squashed.is_high)
+        weights = np.sqrt(cells.sizes / cells.size[:, None]) * (dof > 0)[:, None] / self.scale
+        deviations = weights * (cells.parts - cells.mean[:, None])
+        return Repeats.of(cells.block, self.run.tensor(deviations), dof)
+
+
+def _matrices(frame: Frame, X: Tensor, cells: Cells, diagonals: list[np.ndarray]) -> Tensor:
+    """The terms of the covariance of the cells' means."""
+    features = frame.features(X)
+    same = cells.block[:, None] == cells.block
+    same = X.new_tensor(same / cells.size * (same.sum() > len(X)))
+    matrices = X.new_empty(_HIGH + 1, len(X), len(X))
+    frame.terms(features, matrices)
+    for k, term in enumerate(multiscale.shared_terms(features.z, features.z), _SHIFT):
+        matrices[k] = term.mul_(same)
+    matrices[_OWN:].zero_().diagonal(dim1=-2, dim2=-1).copy_(X.new_tensor(np.array(diagonals)))
+    return matrices
+
+
+def _luck(cells: Cells, near: np.ndarray, expected: np.ndarray, before: View | None) -> np.ndarray:
+    """What each part of a cell owes to streams that shifted its whole block: a shrunken median."""
+    luck = np.zeros_like(cells.parts)
+    if before is None or before.common_noise < 0.01 * before.noise:
+        return luck
+    blocks, counts = np.unique(cells.block, return_counts=True)
+    for block in blocks[counts > 2]:
+        rows = np.flatnonzero(cells.block == block)
+        judges, used = rows[near[rows]] if near[rows].sum() > 2 else rows, cells.sizes[rows[0]] > 0
+        surprise = cells.parts[judges][:, used] - expected[judges, None]
+        shift = np.median(surprise, 0)
+        most = _LUCKIEST * before.scale * np.sqrt(before.common_noise / cells.sizes[rows[0], used])
+        error = 4.5 * np.median(np.abs(surprise - shift) / before.scale) ** 2 / len(judges)
+        trust = before.common_noise / (before.common_noise + error)
+        luck[rows[:, None], used] = trust * shift.clip(-most, most)
+    return luck
+
+
+def _constant(X: Tensor) -> Tensor:
+    return torch.ones_like(X[..., :1])

@@ -1,0 +1,122 @@
+"""Stochastic Kriging under common random numbers, against a dense model of every row."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.optim import optimize_acqf
+from helpers import close, fit, moments, tensor, uniform
+from scipy import stats
+
+from botorch_ext.acquisition import ApproximateKnowledgeGradient
+from botorch_ext.models import MultiScaleKernel, StochasticKrigingGP
+
+PROBES = uniform(4, 2, seed=9)
+
+
+def rows(rho=0.9, sites=12, streams=5, seed=0):
+    """Streams 0 and 1 at all sites, further ones at some, and a few rows that share none."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((sites, 2))
+    pairs = [(i, s) for i in range(sites) for s in range(streams if i % 3 else 2)]
+    site, label = np.array([*pairs, (0, -1), (0, -1), (1, 77)]).T
+    common = np.where(label < 0, rng.normal(size=len(site)), rng.normal(size=100)[label])
+    noise = rho**0.5 * common + (1 - rho) ** 0.5 * rng.normal(size=len(site))
+    Y = np.sin(4 * X[site]).sum(-1) + 0.7 * noise
+    return tensor(X[site]), tensor(Y[:, None]), torch.tensor(label[:, None])
+
+
+def dense(model, X, labels, points, on):
+    """The covariance of the rows, the response at `points`, and outputs there on streams `on`."""
+    everything = torch.cat([X, points, points])
+    scale = model.outcome_transform.stdvs.item()
+    prior = scale**2 * model.covar_module(model.input_transform(everything)).to_dense().detach()
+    label = torch.cat([labels[:, 0], torch.full((len(points),), -2), torch.tensor(on)])
+    sd = model.noise_variance(everything)[:, 0].sqrt() * (label != -2)
+    same = ((label[:, None] == label) & (label >= 0)) | torch.eye(len(label), dtype=torch.bool)
+    return prior + same * torch.outer(sd, sd) * model.noise_correlation(everything)
+
+
+def condition(total, Y):
+    n, total = len(Y), total + 1e7  # a flat prior on the constant
+    gain = torch.linalg.solve(total[:n, :n], total[:n, n:]).T
+    return gain @ Y[:, 0], total[n:, n:] - gain @ total[:n, n:]
+
+
+@pytest.fixture(scope="module", params=["default", "multiscale", "known"])
+def case(request):
+    X, Y, labels = rows()
+    options = {
+        "multiscale": {"covar_module": MultiScaleKernel(2)},
+        "known": {"train_Yvar": 0.3 + 0.4 * X[:, :1]},
+    }.get(request.param, {})
+    return fit(StochasticKrigingGP(X, Y, train_stream=labels, **options)), X, Y, labels
+
+
+def test_the_posterior_is_that_of_all_the_rows(case):
+    model, X, Y, labels = case
+    mean, covariance = condition(dense(model, X, labels, PROBES, [-1] * 4), Y)
+    for twin in (model, pickle.loads(pickle.dumps(model))):
+        close(moments(twin, PROBES)[0], mean[:4], atol=1e-5)
+        close(moments(twin, PROBES)[1], covariance[:4, :4], atol=1e-5)
+
+
+def test_conditioning_adds_a_row_on_a_stream_of_its_own(case):
+    model, X, Y, labels = case
+    x, y = uniform(1, 2, seed=3), tensor([[0.5]])
+    total = dense(
+        model, torch.cat([X, x]), torch.cat([labels, torch.tensor([[-1]])]), PROBES, [-1] * 4
+    )
+    mean = condition(total, torch.cat([Y, y]))[0][:4]
+    close(moments(model.condition_on_observations(x, y), PROBES)[0], mean, atol=5e-3)
+
+
+def test_leaving_out_a_site(case):
+    model, X, Y, labels = case
+    held = model.leave_one_out(whole_sites=True)
+    kept = (held.X[1] != X).any(-1)
+    mean, covariance = condition(dense(model, X[kept], labels[kept], held.X[1:2], [-1]), Y[kept])
+    close([held.mean[1, 0], held.variance[1, 0]], [mean[0], covariance[0, 0]], atol=1e-5)
+
+
+@pytest.mark.parametrize("stream", [1, 3, 50])
+def test_the_knowledge_gradient_on_a_stream_is_its_integral(case, stream):
+    model, X, Y, labels = case
+    mean, covariance = condition(dense(model, X, labels, PROBES, [stream] * 4), Y)
+    z, expected = tensor(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000))[:, None], 0.0
+    for j in (2, 3):  # the first two probes are the baseline
+        slopes = covariance[4 + j] / covariance[4 + j, 4 + j].sqrt()
+        expected += (mean[: j + 1] + z * slopes[: j + 1]).amax(-1).mean() - mean[: j + 1].max()
+        covariance = covariance - torch.outer(slopes, slopes)
+    criterion = ApproximateKnowledgeGradient(model, stream=stream, X_baseline=PROBES[:2])
+    close(criterion(PROBES[None, 2:])[0], expected, atol=2e-5, rtol=0.02)
+    bounds = tensor([[0, 0], [1, 1]])
+    assert optimize_acqf(criterion, bounds, 1, 1, 8, retry_on_optimization_warning=False)[1] > 0
+
+
+@pytest.mark.parametrize("kernel", [lambda: None, lambda: MultiScaleKernel(2)])
+@pytest.mark.parametrize("rho", [0.0, 0.6, 0.99])
+def test_the_correlation_is_learnt(rho, kernel):
+    X, Y, labels = rows(rho, streams=60)
+    model = fit(StochasticKrigingGP(X, Y, covar_module=kernel(), train_stream=labels))
+    assert model.noise_correlation(PROBES)[0, 1].item() == pytest.approx(rho, abs=0.12)
+    assert model.noise_variance(PROBES).mean().item() == pytest.approx(0.49, rel=0.35)
+
+
+def test_many_sites_on_few_streams_do_not_make_the_level_certain():
+    X, Y, labels = rows(0.99, sites=40, streams=2)
+    shared, naive = (fit(StochasticKrigingGP(X, Y, train_stream=s)) for s in (labels, None))
+    assert shared.posterior(PROBES).variance.min() > 3 * naive.posterior(PROBES).variance.min()
+
+
+def test_bad_labels_and_bad_uses_are_named():
+    X, Y, labels = rows()
+    for bad in (labels[:, 0], labels[1:], labels + 0.5):
+        with pytest.raises(ValueError, match=r"`train_stream` must be \d+ x 1 whole numbers"):
+            StochasticKrigingGP(X, Y, train_stream=bad)
+    with pytest.raises(UnsupportedError, match="`stream` needs"):
+        ApproximateKnowledgeGradient(StochasticKrigingGP(X, Y), stream=0)
+    with pytest.raises(ValueError, match="equal counts"):
+        StochasticKrigingGP.from_summary(X[1:3], Y[1:3], 1.0, [2, 3], train_stream=[[0], [0]])
