@@ -55,5 +55,5 @@ $(SIMOPT_VENV)/.ready: pyproject.toml constraints.txt
 	touch $@
 
 $(SIMOPT_VENV)/.peers: $(SIMOPT_VENV)/.ready
-	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt cma hetgpy matplotlib pybads
+	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt cma hetgpy matplotlib optuna pybads
 	touch $@

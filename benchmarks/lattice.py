@@ -116,7 +116,7 @@ def on_integers(name, surface, sd, side, d):
     def mean(x):
         return surface(np.asarray(x) / (side - 1))
 
-    best = space.points[mean(space.points).argmin()]
+    best = space.domain.points[mean(space.domain.points).argmin()]
     return Problem(name, lambda x, rng: mean(x) + sd * rng.normal(), space, False, mean, best, "")
 
 

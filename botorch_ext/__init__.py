@@ -8,19 +8,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from botorch_ext.api import fit_to_precision, maximize, minimize
+    from botorch_ext.estimate import Estimate
     from botorch_ext.observations import Observations
     from botorch_ext.optimizer.ask_tell import Optimizer
     from botorch_ext.result import Result
     from botorch_ext.running.errors import JournalError, SimulationError
     from botorch_ext.running.records import read_journal
-    from botorch_ext.space import Space
+    from botorch_ext.space import Categorical, Integer, Linear, Real, Space
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Categorical",
+    "Estimate",
+    "Integer",
     "JournalError",
+    "Linear",
     "Observations",
     "Optimizer",
+    "Real",
     "Result",
     "SimulationError",
     "Space",
@@ -31,6 +37,11 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Categorical": "space",
+    "Estimate": "estimate",
+    "Integer": "space",
+    "Linear": "space",
+    "Real": "space",
     "JournalError": "running.errors",
     "Observations": "observations",
     "Optimizer": "optimizer.ask_tell",

@@ -24,20 +24,24 @@ def minimize(
     *,
     observations: Observations | None = None,
     device: Any = "cpu",
+    x0: Any = None,
     **settings: Unpack[RunSettings],
 ) -> Result:
     """Find the input with the lowest mean output.
 
     Args:
-        simulate: `simulate(x, rng)` runs one replication and returns one number. It should take
-            all its randomness from `rng`, a NumPy generator.
-        space: A `Space`, a list of `(low, high)` pairs, or a `2 x d` tensor of bounds.
+        simulate: `simulate(x, rng)` runs one replication and returns a number or an `Estimate`.
+            It should take all its randomness from `rng`, a NumPy generator.
+        space: A `Space`, or its first argument.
         budget: The most calls of `simulate` to make.
         method: The method's name.
         seed: Fixes the method's choices and every replication's random stream.
         options: The method's options, by name.
-        observations: Earlier outputs to start from. They do not count against the budget.
+        observations: Earlier outputs to start from. They do not count against the budget, and
+            those outside the space inform the model but are never the answer.
         device: Where the method's model computes.
+        x0: A starting point, or a list of them. It is simulated first, and the answer is measured
+            against it. With one, `auto` takes infinite bounds.
         workers: The number of local processes to simulate in; 1 (the default) simulates in this
             one. With `executor`, the number of replications that it can run at once.
         executor: A `concurrent.futures.Executor` to simulate on. It is left running.
@@ -59,7 +63,7 @@ def minimize(
         ...     return (x[0] - 1.5) ** 2 + rng.normal()
         >>> minimize(simulate, [(0, 5)], budget=200).x
     """
-    plan = (method, seed, options, observations, device, settings.get("workers", 1))
+    plan = (method, seed, options, observations, device, settings.get("workers", 1), x0)
     return Driver(simulate, Study(space, budget, False, *plan), **settings).run()
 
 
@@ -73,10 +77,11 @@ def maximize(
     *,
     observations: Observations | None = None,
     device: Any = "cpu",
+    x0: Any = None,
     **settings: Unpack[RunSettings],
 ) -> Result:
     """Find the input with the highest mean output. The arguments are those of `minimize`."""
-    plan = (method, seed, options, observations, device, settings.get("workers", 1))
+    plan = (method, seed, options, observations, device, settings.get("workers", 1), x0)
     return Driver(simulate, Study(space, budget, True, *plan), **settings).run()
 
 
@@ -103,7 +108,7 @@ def fit_to_precision(
 
     Args:
         simulate: `simulate(x, rng)` runs one replication and returns one number.
-        space: A `Space`, a list of `(low, high)` pairs, or a `2 x d` tensor of bounds.
+        space: A `Space`, or its first argument.
         relative_error: `γ`, the error allowed as a share of the true mean.
         confidence: The probability with which that holds at any one point.
         seed: Fixes the design and every replication's random stream.

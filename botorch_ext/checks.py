@@ -1,9 +1,11 @@
-"""Checks of scalar arguments, with messages that name the argument and the cure."""
+"""Checks of arguments, with messages that name the argument and the cure."""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
@@ -45,3 +47,21 @@ def check_flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise ValueError(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)
+
+
+def read_point(x: Any, dim: int, name: str = "x") -> np.ndarray:
+    """Return `x` as a vector of `dim` finite floats."""
+    point = np.atleast_1d(read_floats(name, x))
+    if point.shape != (dim,) or not np.isfinite(point).all():
+        raise ValueError(f"`{name}` must be one point of {dim} finite coordinates, not {x!r}.")
+    return point + 0.0
+
+
+def read_floats(name: str, given: Any) -> np.ndarray:
+    """Return `given` as an array of floats with at most one dimension longer than 1."""
+    if np.ma.is_masked(given):
+        raise ValueError(f"`{name}` holds masked entries, which are no numbers. Leave them out.")
+    array = np.asarray(given.tolist() if hasattr(given, "detach") else given)
+    if array.dtype.kind not in "biuf" or sum(size > 1 for size in array.shape) > 1:
+        raise ValueError(f"`{name}` must be a flat sequence of real numbers, not {given!r}.")
+    return array.astype(float)

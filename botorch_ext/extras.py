@@ -6,6 +6,7 @@ from contextlib import contextmanager
 # Each extra's top-level module, and its requirement as pyproject.toml states it.
 EXTRAS = {
     "ax": ("ax", "ax-platform>=1.3.1,<1.4"),
+    "pandas": ("pandas", "pandas>=2"),
     "plot": ("matplotlib", "matplotlib>=3.9"),
     "simopt": ("simopt", "simoptlib>=1.2.4,<1.3"),
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 from botorch_ext.methods.bounded_error import BoundedError, Target, Verdict
 from botorch_ext.optimizer.study import Study
-from botorch_ext.result import Result
+from botorch_ext.result import Result, show
 from botorch_ext.search.method import Method, Recommendation
 
 
@@ -56,7 +56,7 @@ class PrecisionStudy(Study):
 
     def _message(self, verdict: Verdict) -> str:
         x, _, (low, high), *_ = verdict.worst
-        where = "x = [" + ", ".join(f"{value:.6g}" for value in x) + "]"
+        where = f"x = {show(self.space.decode(x))}"
         if verdict.crosses_zero:
             text = (
                 f"The mean output crosses zero, probably near {where}, and no relative error can "

@@ -7,8 +7,7 @@ from html import escape
 from numbers import Real
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from botorch_ext.estimate import Measured
 from botorch_ext.observations import Observations
 
 
@@ -16,7 +15,7 @@ class Step(NamedTuple):
     """The recommendation as it stood after `replications`."""
 
     replications: int
-    x: np.ndarray
+    x: Any
     mean: float
     interval: tuple[float, float]
 
@@ -26,7 +25,7 @@ class Result:
     """The answer of a run, and the evidence for it.
 
     Attributes:
-        x: The recommended point.
+        x: The recommended point: a dict if the space has names, and otherwise an array.
         mean: The estimated mean output there.
         interval: `(low, high)`, a 95% interval for that mean.
         replications: The budget spent, failed replications included.
@@ -38,9 +37,11 @@ class Result:
         rarity: An event that is rarer than this, a replication, may have been missed at `x`, and
             is then no part of `mean` or `interval`. A likelier one shows in 95% of runs.
         caveats: Why a claim is withheld or should be doubted, in words.
+        improvement: By how much `x` is better than `x0`, or than the first of several: its `mean`
+            and its 95% `interval`. None without `x0`, or if that gave no output.
     """
 
-    x: np.ndarray
+    x: Any
     mean: float
     interval: tuple[float, float]
     replications: int
@@ -52,6 +53,7 @@ class Result:
     _: KW_ONLY
     rarity: float = math.nan
     caveats: tuple[str, ...] = ()
+    improvement: Measured | None = None
 
     def __repr__(self) -> str:
         rows = self._summary()
@@ -72,11 +74,14 @@ class Result:
         failed = int(self.observations.failures.sum())
         spent = f"{self.replications:,} at {len(self.observations):,} sites"
         rows = [
-            ("x", "[" + ", ".join(_number(value) for value in self.x.tolist()) + "]"),
+            ("x", show(self.x)),
             ("mean", f"{mean}  (95% interval {low} to {high})"),
             ("replications", spent + (f", {failed:,} failed" if failed else "")),
             ("stop_reason", str(self.stop_reason)),
         ]
+        if self.improvement is not None:
+            mean, low, high = _rounded(self.improvement.mean, *self.improvement.interval)
+            rows.insert(2, ("improvement", f"{mean}  (95% interval {low} to {high})"))
         if 0 < self.rarity < 0.3:  # with fewer replications, the interval's width says enough
             rows.append(("rarity", f"events under 1 in {1 / self.rarity:,.0f} may be unseen at x"))
         if self.model is not None:
@@ -87,6 +92,13 @@ class Result:
             if isinstance(value, Real | str)
         ]
         return rows + [("caveat", text) for text in self.caveats]
+
+
+def show(x: Any) -> str:
+    """A point as text, to six digits."""
+    if isinstance(x, Mapping):
+        return ", ".join(f"{name} = {_number(value)}" for name, value in x.items())
+    return "[" + ", ".join(_number(value) for value in x.tolist()) + "]"
 
 
 def _number(value: Any) -> str:

@@ -27,7 +27,7 @@ def test_each_message_installs_what_its_extra_does():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     for extra, (_, requirement) in EXTRAS.items():
         assert project["optional-dependencies"][extra] == [requirement]
-    assert set(NEEDS.values()) == set(EXTRAS)
+    assert {*NEEDS.values(), "pandas"} == set(EXTRAS)  # which two methods need, and no module
 
 
 def test_another_missing_module_is_not_blamed_on_the_extra():
@@ -81,7 +81,7 @@ def test_a_wheel_and_a_git_install_run_the_readmes_example(tmp_path):
         run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", target, cwd=tmp_path)
         output = run(python, "example.py", cwd=tmp_path)
         assert "95% interval" in output
-        for _, requirement in EXTRAS.values():
-            assert f'python -m pip install "{requirement}"' in output
+        for extra in NEEDS.values():
+            assert f'python -m pip install "{EXTRAS[extra][1]}"' in output
         run(*pip, "uninstall", "--yes", "botorch_ext", cwd=tmp_path)
     shutil.rmtree(tmp_path / "bare")  # a gigabyte that pytest would keep

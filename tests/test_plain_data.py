@@ -36,10 +36,9 @@ def test_two_by_two_bounds():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"bounds": [(1, 0)]}, "`bounds` of variable 0 are reversed.*low first"),
-        ({"bounds": [(0, np.inf)]}, "`bounds` must be finite"),
-        ({"bounds": [(0, None)]}, "`bounds` must be finite"),
-        ({"bounds": (0, 1)}, r"`bounds` must be a list of \(low, high\) pairs"),
+        ({"bounds": [(1, 0)]}, "`bounds` of variable 0.*reversed.*low one first"),
+        ({"bounds": [(0, None)]}, "`bounds` of variable 0.*two numbers"),
+        ({"bounds": (0, 1)}, r"`bounds` must be .*\(low, high\) pairs"),
         ({"bounds": [(0.2, 0.8)], "integer": True}, "hold no integer"),
         ({"bounds": [(0, 1)], "integer": [1]}, "`integer`.*from 0 to 0"),
         ({"bounds": [(0, 1)], "feasible": True}, "`feasible` must be a function"),

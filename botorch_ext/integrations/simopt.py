@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import null_space
 
 from botorch_ext.extras import needs
 from botorch_ext.observations import BLOCK
-from botorch_ext.space import Space
+from botorch_ext.space import Linear, Space
 
 with needs("simopt"):
     from simopt.base import (
@@ -34,16 +35,18 @@ class SimOptSimulator:
 
     Args:
         problem: A problem with one objective and no stochastic constraint.
-        bounds: `(low, high)` pairs inside the problem's own. Needed where those are infinite.
-        integer: The indices of the integer variables. Needed if the problem is of mixed type.
+        bounds: `(low, high)` pairs inside the problem's own. By default, those.
+        integer: The indices of the integer variables. By default, as the problem's model has them.
 
     Attributes:
         space: The bounds, cut by the problem's deterministic constraints.
+        x0: The problem's initial solution if that is in `space`. If not, None, or in an unbounded
+            space one of the problem's random solutions.
         maximize: Whether the problem's objective is to be maximised.
 
     Example:
-        >>> simulate = SimOptSimulator(SSContMinCost(), bounds=[(0, 1000), (0, 1000)])
-        >>> minimize(simulate, simulate.space, budget=100)
+        >>> simulate = SimOptSimulator(SSContMinCost())
+        >>> minimize(simulate, simulate.space, budget=100, x0=simulate.x0)
     """
 
     def __init__(
@@ -60,7 +63,13 @@ class SimOptSimulator:
         self._problem = problem
         self._idle: list[Problem] = []
         self.maximize = problem.minmax[0] > 0
-        self.space = Space(_bounds(problem, bounds), _integer(problem, integer), self._feasible)
+        self._whole = np.isin(
+            np.arange(problem.dim), _integer(problem) if integer is None else integer
+        )
+        self.space = Space(
+            _bounds(problem, bounds), self._whole.tolist(), self._feasible, self._equalities()
+        )
+        self.x0 = self._start()
         if (self.space.lower < problem.lower_bounds).any() or (
             self.space.upper > problem.upper_bounds
         ).any():
@@ -85,8 +94,32 @@ class SimOptSimulator:
 
     def vector(self, x: np.ndarray) -> tuple[float, ...]:
         """`x` as SimOpt takes it."""
-        pairs = zip(x, self.space.integer, strict=True)
+        pairs = zip(x, self._whole, strict=True)
         return tuple(int(value) if whole else float(value) for value, whole in pairs)
+
+    def _start(self) -> np.ndarray | None:
+        starts, rng = [self._problem.factors["initial_solution"]], MRG32k3a()
+        if not self.space.contains(starts[0]) and not self.space.domain.is_bounded:
+            starts = [self._problem.get_random_solution(rng) for _ in range(20)]
+        return next((x for x in np.array(starts, dtype=float) if self.space.contains(x)), None)
+
+    def _equalities(self) -> list[Linear]:
+        """The linear equalities, which SimOpt gives only as a test that chance never passes.
+
+        They are the planes that hold all its random solutions and fail the test on both sides.
+        """
+        problem, rng = self._problem, MRG32k3a()
+        if problem.constraint_type is not ConstraintType.DETERMINISTIC or self._whole.any():
+            return []
+        X = np.array([problem.get_random_solution(rng) for _ in range(2 * problem.dim + 2)])
+        centre, found = X.mean(0), []
+        for normal in null_space(X - centre, rcond=1e-10).T:
+            normal = (normal / normal[np.abs(normal).argmax()]).round(10)
+            away = 1e-3 * X.std(0).mean() * normal
+            if not self._feasible(centre + away) and not self._feasible(centre - away):
+                level = round(float(normal @ centre), 10)
+                found.append(Linear(dict(enumerate(normal.tolist())), level, level))
+        return found
 
     def _feasible(self, x: np.ndarray) -> bool:
         return self._problem.check_deterministic_constraints(self.vector(x))
@@ -115,7 +148,7 @@ class BotorchExtSolver(Solver):
     `SimOptSimulator`; and `crn_across_solns`, which by default is on for `auto` alone.
 
     Example:
-        >>> solver = BotorchExtSolver(fixed_factors={"bounds": [(0, 1000), (0, 1000)]})
+        >>> solver = BotorchExtSolver()
         >>> ProblemSolver(solver=solver, problem_name="SSCONT-1").run(n_macroreps=1, n_jobs=1)
     """
 
@@ -145,6 +178,7 @@ class BotorchExtSolver(Solver):
             self.budget.remaining,
             maximize=simulator.maximize,
             method=factors["method"],
+            x0=simulator.x0,
             seed=int(self.rng_list[0].random() * 2**32),
             options={
                 **factors["options"],
@@ -191,22 +225,15 @@ def _describe(problem: Problem) -> str:
 def _bounds(problem: Problem, bounds: Any) -> Any:
     if bounds is None:
         bounds = list(zip(problem.lower_bounds, problem.upper_bounds, strict=True))
-        if not np.isfinite(bounds).all():
-            raise ValueError(
-                f"The bounds of {_describe(problem)}, are not finite. Give `bounds`: a (low, high) "
-                "pair for each variable, with the widest plausible range."
-            )
     if Space(bounds).dim != problem.dim:
         raise ValueError(f"`bounds` need {problem.dim} pairs, like those of {_describe(problem)}.")
     return bounds
 
 
-def _integer(problem: Problem, integer: Sequence[int] | None) -> bool | Sequence[int]:
-    if integer is not None:
-        return integer
-    if problem.variable_type is VariableType.MIXED:
-        raise ValueError(
-            f"{problem.name} mixes integer and continuous variables, and does not say which are "
-            "which. Give `integer`: the indices of the integer ones."
-        )
-    return problem.variable_type is VariableType.DISCRETE
+def _integer(problem: Problem) -> list[int]:
+    """The integer variables. Those of a mixed problem are the ones whose model factor is."""
+    if problem.variable_type is not VariableType.MIXED:
+        return [*range(problem.dim)] if problem.variable_type is VariableType.DISCRETE else []
+    fields = problem.model.config_class.model_fields
+    factors = problem.vector_to_factor_dict(tuple(range(problem.dim)))
+    return [index for name, index in factors.items() if fields[name].annotation is int]

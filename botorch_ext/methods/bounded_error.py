@@ -22,7 +22,7 @@ from botorch_ext.search.method import Method, Plan, Recommendation
 from botorch_ext.search.model_choice import ordinary
 from botorch_ext.search.run import Run, requests
 from botorch_ext.search.surrogate import Surrogate, moments, noise
-from botorch_ext.space import Space, distinct_rows
+from botorch_ext.space import Domain, distinct_rows
 
 RULES = ("minimax", "largest-error", "fixed")
 _GROWTH = 0.01  # by default, a step adds at least this share of the replications so far
@@ -214,7 +214,7 @@ class BoundedError(Method):
         """Simulate in the widest gaps between the sites, and see whether the model was right."""
         run, data = self.run, self.run.observations
         grid = run.unvisited(self.grid)
-        X = grid[farthest(grid / run.space.width, data.X / run.space.width, len(self.design))]
+        X = grid[farthest(run.space.embed(grid), run.places, len(self.design))]
         if not len(X) or len(data) + len(X) > MAX_SITES:
             self._audited = True
             return None
@@ -241,7 +241,7 @@ class BoundedError(Method):
         if self.rule != "fixed" and self.adds_candidates:
             # A fixed set of candidates may have none near the worst point, and then never ends.
             room = len(data) + len(X) + run.batch_size < MAX_SITES
-            X = distinct_rows(np.vstack([X, data.X, worst.x] if room else [X, data.X]))
+            X = distinct_rows(np.vstack([X, data.X[run.inside], *[worst.x] * room]))
         X = X[run.viable(X)]
         grown = int(_GROWTH * data.replications)
         if self.rule == "fixed":
@@ -258,7 +258,7 @@ class BoundedError(Method):
 
 
 def _points(
-    name: str, given: Any, default: int, space: Space, rng: np.random.Generator
+    name: str, given: Any, default: int, space: Domain, rng: np.random.Generator
 ) -> np.ndarray:
     """The points that the option `name` holds, or as many well-spread ones as it asks for."""
     if np.ndim(given) > 0:
@@ -271,10 +271,10 @@ def _points(
             )
         return distinct_rows(X)
     n = check_count(name, default if given is None else given)
-    if (space.upper > space.lower).sum() <= 1:
+    if (space.box[1] > space.box[0]).sum() <= 1:
         # Evenly spaced as in the paper, where the candidates lie between the design's points.
         unit = (np.arange(n) + 0.5) / n if name == "candidates" else np.linspace(0, 1, n)
-        X = space.admit(space.lower + np.outer(unit, space.upper - space.lower))
+        X = space.admit(space.shift(space.box[0], np.outer(unit, space.box[1] > space.box[0])))
         if len(X) == n:
             return X
     return (space.sample(n, rng) if name == "grid" else spread_out(space, n, rng, MAXIMIN)).astype(
@@ -282,9 +282,9 @@ def _points(
     )
 
 
-def _corners(space: Space) -> np.ndarray:
+def _corners(space: Domain) -> np.ndarray:
     """The box's feasible corners, where errors tend to be largest, unless there are too many."""
-    ends = [sorted({low, high}) for low, high in zip(space.lower, space.upper, strict=True)]
+    ends = [sorted({low, high}) for low, high in space.box.T]
     if math.prod(map(len, ends)) > _MOST_CORNERS:
         return np.empty((0, space.dim))
     return space.admit(np.array(list(itertools.product(*ends))))

@@ -98,10 +98,10 @@ class Cglo(RegionSearch):
 
     def _clusters(self, region: int) -> int:
         """The number of contour clusters in `region`, each of which claims an inducing point."""
-        data, rows = self.run.observations, self.sites_in(region)
+        rows = self.sites_in(region)
         if not len(rows):
             return 0
-        X = data.X[rows] / self.run.space.width
+        X = self.run.places[rows]
         return 1 + int(contour_clusters(X, tamed(self.run)[0][rows], 0 * rows, self._lines()).max())
 
 

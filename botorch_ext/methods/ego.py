@@ -78,7 +78,7 @@ class Ego(Method):
     def batches(self) -> Plan:
         run, data = self.run, self.run.observations
         yield from first_design(run, self.design_size, 1, MAXIMIN)
-        if data.count.max() < 2:
+        if data.count.max() < 2 and not self._is_noisy():
             yield [Request(data.X[self.run.best_observed()], 1)]
         if self._is_noisy():
             warnings.warn(

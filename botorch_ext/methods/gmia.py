@@ -22,7 +22,7 @@ from botorch_ext.search.design import (
     read_design_size,
 )
 from botorch_ext.search.estimates import Guess
-from botorch_ext.search.method import Method, Plan, Recommendation
+from botorch_ext.search.method import Method, Plan, Recommendation, Trait
 from botorch_ext.search.penalties import penalised, tamed
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Run, requests
@@ -48,6 +48,8 @@ class Gmia(Method):
         random_candidates: The paper's s, how many of those are random; none by default.
         neighbourhood: As for `LatticeGMRF`.
     """
+
+    refuses = frozenset(Trait)  # its model joins whole numbers that are one apart, and no others
 
     def __init__(
         self,

@@ -53,9 +53,9 @@ class KimNelson(Method):
         size = run.space.box_size
         if size > _LARGEST_BOX or len(run.space.points) > _MOST_SOLUTIONS:
             raise ValueError(
-                f'"kn" simulates every solution, so it needs integer variables and at most '
+                f'"kn" simulates every solution, so it needs discrete variables and at most '
                 f"{_MOST_SOLUTIONS:,} feasible points in a box of at most {_LARGEST_BOX:,}. For "
-                f'{run.space}, use `method="auto"`, or "gmia" if all variables are integers.'
+                'this space, use `method="auto"`, or "gmia" if all variables are integers.'
             )
         self.X = run.space.points
         k, given = len(self.X), run.observations.replications - run.spent

@@ -75,7 +75,7 @@ class MultistartPattern(AdditiveModelSearch):
             if batch := batch + requests(starts, self.replications):
                 yield batch
             elif not searches:  # every point that can be found has been simulated
-                rows = self.run.observed() if data.count.any() else np.arange(len(data))
+                rows = self.run.observed() if data.count.any() else np.flatnonzero(run.inside)
                 yield requests(data.X[rows], equal_allocation(data.count[rows], run.remaining))
             for search in searches:
                 search.move()

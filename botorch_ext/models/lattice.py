@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import Normalize
@@ -22,7 +23,7 @@ from botorch_ext.models.data import Rows, output_scale, read_rows
 from botorch_ext.models.fitting import Start, put_on_log_scale
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.sample import Sample
-from botorch_ext.space import Space
+from botorch_ext.space import Domain, Space
 
 
 class LatticeGMRF(SimulationGP):
@@ -177,7 +178,8 @@ def read_lattice(space: Any, neighbourhood: str) -> Lattice:
     """The lattice of a `Space` or of bounds, if it is within its solver's limits."""
     check_choice("neighbourhood", neighbourhood, NEIGHBOURHOODS)
     if not isinstance(space, Lattice):
-        space = Lattice.of(space if isinstance(space, Space) else Space(space, integer=True))
+        space = space if isinstance(space, Space | Domain) else Space(space, integer=True)
+        space = Lattice.of(space if isinstance(space, Domain) else space.domain.ready(np.empty(0)))
     if space.cells is None:
         check_box(space)
     else:

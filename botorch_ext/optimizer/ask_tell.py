@@ -24,6 +24,7 @@ class Optimizer:
         options: The method's options, by name.
         observations: Earlier outputs to start from. They do not count against the budget.
         device: Where the method's model computes.
+        x0: A starting point, or a list of them, as for `minimize`.
 
     Example:
         >>> optimizer = Optimizer([(0, 5)], budget=40, maximize=False)
@@ -45,8 +46,11 @@ class Optimizer:
         options: Mapping[str, Any] | None = None,
         observations: Observations | None = None,
         device: torch.device | str = "cpu",
+        x0: Any = None,
     ) -> None:
-        self._study = Study(space, budget, maximize, method, seed, options, observations, device)
+        self._study = Study(
+            space, budget, maximize, method, seed, options, observations, device, x0=x0
+        )
 
     @property
     def done(self) -> bool:
@@ -67,13 +71,13 @@ class Optimizer:
         return self._study.ask()
 
     def tell(
-        self, x: ArrayLike, values: ArrayLike, failures: int = 0, streams: ArrayLike | None = None
+        self, x: Any, values: Any, failures: int = 0, streams: ArrayLike | None = None
     ) -> None:
         """Record outputs: in any order, in parts, and for points that were never asked for.
 
         Args:
             x: The point that was simulated.
-            values: One output for each replication.
+            values: One output for each replication: a number or an `Estimate`.
             failures: The number of further replications that gave no output. They are charged to
                 the budget, and the search avoids places where most replications fail.
             streams: Each output's entry of `request.streams`. By default the outputs are taken to

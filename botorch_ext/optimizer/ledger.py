@@ -6,7 +6,7 @@ from botorch_ext.running import records
 from botorch_ext.running.errors import JournalError
 from botorch_ext.running.journal import Journal, Record
 from botorch_ext.running.records import Batch
-from botorch_ext.running.replication import Outcome, drew
+from botorch_ext.running.replication import Outcome
 from botorch_ext.running.streams import Task
 
 
@@ -19,6 +19,7 @@ class Ledger:
 
     def __init__(self, study: Study) -> None:
         self.study, self.batch = study, Batch([])
+        self._codec = study.space.codec
         self._journal: Journal | None = None
 
     def ask(self) -> None:
@@ -26,20 +27,20 @@ class Ledger:
         if not self.batch.tasks:
             self.batch = self._next_batch()
             if self.batch.tasks:
-                self._write(self.batch.to_record())
+                self._write(self.batch.to_record(self._codec))
 
     def record(self, task: Task, outcomes: list[Outcome]) -> None:
         """Keep the outcomes of `task`'s first replications."""
         self.batch.add(task.x, task.first, outcomes)
         if self._journal is not None:
-            self._journal.append(records.results_record(task, outcomes))
+            self._journal.append(records.results_record(task, outcomes, self._codec))
 
     def tell(self) -> None:
         """Close the batch, and pass on what came in."""
         for task in self.batch.tasks:
             self.study.streams.taken[site_key(task.x)] = task.first + task.size
-        for x, values, failures, streams in self.batch.drain():
-            self.study.tell(x, values, failures, streams, drew(values))
+        for x, values, failures, streams, drew in self.batch.drain():
+            self.study.tell(self._codec.decode(x), values, failures, streams, drew)
         self.batch = Batch([])
 
     def resume(self, journal: Journal) -> None:
@@ -47,21 +48,24 @@ class Ledger:
         study, run, self._journal = self.study, self.study.run, journal
         options = {k: v for k, v in study.options.items() if k != "batch_size"}
         header = records.header_record(
+            study.space,
             run.space,
             run.observations,
             maximize=run.maximize,
             method=study.name,
             options=options,
             seed=study.seed,
+            x0=[self._codec.to_json(x) for x in run.starts] or None,
         )
         if journal.records:
             records.check_header(journal.path, journal.records[0], header)
             if journal.records[0]["version"] == 1:  # in which sites shared streams only on request
                 common = options.get("common_random_numbers", False)
                 run.common_random_numbers = study.streams.common = common
+                run.shares_blocks &= common
         else:
             journal.append(header)
-        stages = records.read_stages(journal.records)
+        stages = records.read_stages(journal.records, self._codec)
         spent = sum(r["type"] == "results" and len(r["values"]) for r in journal.records)
         if spent > run.budget:
             raise JournalError(
@@ -82,7 +86,7 @@ class Ledger:
         for i, recorded in enumerate(batches):
             self.tell()
             asked = self._next_batch()
-            if asked.to_record() != recorded.to_record():
+            if asked.to_record(self._codec) != recorded.to_record(self._codec):
                 self.study.withdraw()
                 self._restart_after(batches[i:])
                 return False

@@ -14,7 +14,7 @@ class NumberedRequest(Request):
     @classmethod
     def of(cls, tasks: list[Task]) -> "NumberedRequest":
         """The request for some tasks at one site."""
-        request = cls(tasks[0].x.copy(), sum(task.size for task in tasks))
+        request = cls(tasks[0].point.copy(), sum(task.size for task in tasks))
         request.tasks = list(tasks)
         return request
 

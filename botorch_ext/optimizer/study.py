@@ -13,7 +13,13 @@ from numpy.typing import ArrayLike
 from botorch_ext import methods
 from botorch_ext.checks import check_count, check_flag
 from botorch_ext.linalg.threads import one_thread
-from botorch_ext.observations import NO_STREAM, Observations, read_floats, read_point, site_key
+from botorch_ext.observations import NO_STREAM, Observations, read_outputs, site_key
+from botorch_ext.optimizer.problem import (
+    check_inside,
+    check_support,
+    read_observations,
+    read_starts,
+)
 from botorch_ext.optimizer.request import NumberedRequest
 from botorch_ext.result import Result, Step
 from botorch_ext.running.streams import Streams, Task
@@ -22,6 +28,7 @@ from botorch_ext.search.method import Method, Recommendation
 from botorch_ext.search.penalties import penalised
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Request, Run, SharedBatch
+from botorch_ext.search.starts import improvement, no_worse_than_starts, with_starts
 from botorch_ext.space import as_space
 
 _TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
@@ -45,8 +52,10 @@ class Study:
         observations: Observations | None = None,
         device: torch.device | str = "cpu",
         workers: int = 1,
+        x0: Any = None,
     ) -> None:
-        space = as_space(space)
+        space = self.space = as_space(space)
+        starts = read_starts(x0, space)
         if options is not None and not isinstance(options, Mapping):
             raise TypeError("`options` must be a dict from option names to values.")
         self.name, self.options = method, dict(options or {})
@@ -56,23 +65,22 @@ class Study:
         common = self.options.get("common_random_numbers", kind.prefers_common_random_numbers)
         declared = self.options.get("deterministic")
         self.run = Run(
-            space=space,
+            space=space.domain.ready(starts),
+            starts=starts,
             maximize=check_flag("maximize", maximize),
             budget=check_count("budget", budget),
             batch_size=check_count("batch_size", self.options.get("batch_size", workers)),
             common_random_numbers=check_flag("common_random_numbers", common),
             rng=np.random.default_rng(self.seed),
-            observations=Observations(space.dim),
+            observations=read_observations(observations, space),
             device=_usable_device(device),
             declared=None if declared is None else check_flag("deterministic", declared),
+            shares_blocks=bool(common) and kind.prefers_common_random_numbers,
             presumed=kind.presumes_no_noise,
         )
-        space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
-        if observations is not None:
-            if not isinstance(observations, Observations):
-                raise TypeError("`observations` must be an `Observations`, as on a result.")
-            self._check_sites("observations", observations.X)
-            self.run.observations = observations.copy()
+        check_support(self.name, kind, self.run)
+        if not len(starts):
+            self.run.space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
         run = self.run
         self.streams = Streams(self.seed, run.observations.replications, run.common_random_numbers)
         self._owed: dict[bytes, list[Task]] = {}
@@ -112,7 +120,9 @@ class Study:
                 batch[key] = Request(x, granted + (batch[key].replications if key in batch else 0))
         blocks = proposed.blocks if isinstance(proposed, SharedBatch) else {}
         tasks = [
-            self.streams.take(run.space.cast(x), n, blocks.get(key))
+            self.streams.take(np.array(x, dtype=float), n, blocks.get(key))._replace(
+                point=self.space.decode(x)
+            )
             for key, (x, n) in batch.items()
         ]
         for key, task in zip(batch, tasks, strict=True):
@@ -127,17 +137,17 @@ class Study:
 
     def tell(
         self,
-        x: ArrayLike,
-        values: ArrayLike,
+        x: Any,
+        values: Any,
         failures: int = 0,
         streams: ArrayLike | None = None,
         drew: bool | None = None,
     ) -> None:
         """`drew` says whether the replications used their generators, if that was watched."""
         run = self.run
-        point = self._match(read_point(x, run.space.dim))
+        point = self._match(x)
         key, before = site_key(point), run.observations.replications
-        owed, count = self._owed.get(key, []), read_floats("values", values).size
+        owed, count = self._owed.get(key, []), read_outputs(values)[0].size
         if streams is None:
             labels = (task.label(index) for task in owed for index in task.indices)
             streams = list(islice(chain(labels, repeat(NO_STREAM)), count))
@@ -153,7 +163,7 @@ class Study:
         if not self.run.sites:
             raise ValueError("There is no output to recommend from yet. Call `tell` first.")
         with self._threads():
-            return self._report(self.method.recommend(final), stop_reason)
+            return self._report(self._recommend(final), stop_reason)
 
     def salvage(self, stop_reason: str) -> Result | None:
         """The answer of a run that an exception has ended, if there is any output."""
@@ -167,7 +177,7 @@ class Study:
     def _report(self, recommendation: Recommendation, stop_reason: str | None) -> Result:
         run = self.run
         x, mean, interval, model, details, caveats = recommendation
-        step = Step(run.spent, run.space.cast(x), mean, interval)
+        step = Step(run.spent, self.space.decode(x), mean, interval)
         if stop_reason is None and self.done:
             stop_reason = self._reason or "budget"
         history = (*(s for s in self._history if s.replications < run.spent), step)
@@ -182,6 +192,7 @@ class Study:
             history=history,
             details=dict(details or {}),
             rarity=rarity(run, x),
+            improvement=improvement(run, recommendation),
             caveats=(*caveats, _TAMED) if model is not None and penalised(run).any() else caveats,
         )
 
@@ -193,7 +204,7 @@ class Study:
         run = self.run
         run.rng = np.random.default_rng([self.seed, run.observations.replications])
         self.method = methods.create(self._method_class(), run, self.options)
-        self._batches = self.method.batches()
+        self._batches = with_starts(run, self.method.batches())
         self._reason = None
 
     def _threads(self) -> AbstractContextManager[Any]:
@@ -213,27 +224,24 @@ class Study:
         run = self.run
         recorded = self._history[-1].replications if self._history else 0
         if run.spent > recorded and run.sites:
-            x, mean, interval, *_ = self.method.recommend(final=False)
-            self._history.append(Step(run.spent, run.space.cast(x), mean, interval))
+            x, mean, interval, *_ = self._recommend(final=False)
+            self._history.append(Step(run.spent, self.space.decode(x), mean, interval))
 
-    def _match(self, point: np.ndarray) -> np.ndarray:
-        """The site that `point` stands for: a pending one, rounded on its way, or itself."""
-        run = self.run
-        if site_key(point) in run.pending or run.observations.index(point) is not None:
+    def _recommend(self, final: bool) -> Recommendation:
+        return no_worse_than_starts(self.run, self.method.recommend(final))
+
+    def _match(self, x: Any) -> np.ndarray:
+        """The site that `x` stands for: a pending one, rounded on its way, or itself."""
+        run, point = self.run, self.space.encode(x)
+        row = run.observations.index(point)
+        if site_key(point) in run.pending or (row is not None and run.inside[row]):
             return point
-        for x, _ in run.pending.values():
-            rounding = np.minimum(2.0**-23 * np.abs(x), 1e-4 * run.space.width)  # as by float32
-            if (np.abs(point - x) <= np.where(run.space.integer, 0, rounding)).all():
-                return x
-        self._check_sites("x", point[None])
+        for asked, _ in run.pending.values():
+            rounding = np.minimum(2.0**-23 * np.abs(asked), 1e-4 * run.space.width)  # as by float32
+            if (np.abs(point - asked) <= np.where(run.space.integer, 0, rounding)).all():
+                return asked
+        check_inside("x", point, self.space)
         return point
-
-    def _check_sites(self, name: str, X: np.ndarray) -> None:
-        for x in X[~self.run.space.contains(X)]:
-            raise ValueError(
-                f"`{name}` holds the point {x.tolist()}, which is not in {self.run.space}. "
-                "Leave the point out, or widen the space."
-            )
 
 
 def _usable_device(device: torch.device | str) -> torch.device:

@@ -20,7 +20,7 @@ def surface(
     model: Any,
     space: Any = None,
     *,
-    inputs: Sequence[int] | None = None,
+    inputs: Sequence[int | str] | None = None,
     at: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -31,7 +31,7 @@ def surface(
     Args:
         model: A model, or a result that has one. A result's recommendation is marked.
         space: A `Space` or bounds. Infeasible points stay blank. By default, the sites' range.
-        inputs: The one or two inputs to draw. Needed if more than two vary.
+        inputs: The one or two inputs to draw, by name or index. Needed if more than two vary.
         at: A point that gives the other inputs their values. By default, the result's
             recommendation, or else the centre of the space.
         ax: The axes to draw on.
@@ -53,7 +53,7 @@ def noise(
     model: Any,
     space: Any = None,
     *,
-    inputs: Sequence[int] | None = None,
+    inputs: Sequence[int | str] | None = None,
     at: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -77,7 +77,7 @@ def regions(
     model: Any,
     space: Any = None,
     *,
-    inputs: Sequence[int] | None = None,
+    inputs: Sequence[int | str] | None = None,
     at: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -115,7 +115,7 @@ def cei(
     space: Any = None,
     *,
     maximize: bool,
-    inputs: Sequence[int] | None = None,
+    inputs: Sequence[int | str] | None = None,
     at: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -149,7 +149,8 @@ def _draw(
     """A curve, or a map with its colour bar. A `norm` is taken to cut off the lowest values."""
     if section.is_line:
         whole = section.space.integer[section.inputs[0]]
-        ax.plot(*section.ticks, values, ".-" if whole else "-", color="C0")
+        unordered = section.domain.categories[section.inputs[0]]
+        ax.plot(*section.ticks, values, "o" if unordered else ".-" if whole else "-", color="C0")
         ax.set_ylabel(label)
         return
     style: dict[str, Any] = {"cmap": cmap, "norm": norm, "shading": "nearest", "rasterized": True}

@@ -7,14 +7,15 @@ import signal
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_ext.estimate import Estimate
 from botorch_ext.running.streams import Task, position
 
-Simulator = Callable[[np.ndarray, np.random.Generator], Any]
+Simulator = Callable[[Any, np.random.Generator], Any]
 
 
 class Failure(NamedTuple):
@@ -24,16 +25,14 @@ class Failure(NamedTuple):
     cause: BaseException | None = None
 
 
-class Undrawn(float):
-    """The output of a replication that took nothing from its generator."""
+class Output(NamedTuple):
+    """What a replication returned, and whether it took anything from its generator."""
+
+    value: float | Estimate
+    drew: bool = True
 
 
-Outcome = float | Failure
-
-
-def drew(outcomes: Iterable[Outcome]) -> bool:
-    """Whether any output came from a replication that used its generator."""
-    return any(not isinstance(outcome, Undrawn | Failure) for outcome in outcomes)
+Outcome = Output | Failure
 
 
 def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
@@ -41,10 +40,13 @@ def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
     rng = task.generator(index)
     untouched = position(rng)
     try:
-        output = simulate(task.x.copy(), rng)
+        output = simulate(task.point.copy(), rng)
     except Exception as error:
         return Failure(f"raised {error!r}", error)
+    stated = None
     try:
+        if isinstance(output, Estimate):
+            stated, output = output, output.mean
         if np.ma.is_masked(output):
             raise ValueError("a masked value is not a number")
         number = output.item() if hasattr(output, "item") else output
@@ -55,7 +57,7 @@ def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
         return Failure(f"returned {output!r:.80}, which is not one real number", error)
     if not math.isfinite(value):
         return Failure(f"returned {value}")
-    return Undrawn(value) if position(rng) == untouched else value
+    return Output(stated or value, drew=position(rng) != untouched)
 
 
 def run_chunk(

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import loky
 from loky.process_executor import TerminatedWorkerError
@@ -70,10 +70,14 @@ class Runner:
         if len(outcomes) > 1:
             record(task, outcomes[:-1])
         raise SimulationError(
-            f"Replication {task.first + len(outcomes) - 1} at x = {task.x.tolist()} "
+            f"Replication {task.first + len(outcomes) - 1} at x = {_shown(task)} "
             f"{failure.reason}. Correct the simulator, exclude such points with `feasible`, or "
             'pass `on_error="skip"`. The result so far is on this error\'s `.result`.'
         ) from failure.cause
+
+
+def _shown(task: Task) -> Any:
+    return task.point.tolist() if hasattr(task.point, "tolist") else task.point
 
 
 class _Chunk(NamedTuple):
@@ -203,7 +207,7 @@ class ParallelRunner(Runner):
                     self._lost.append(_Chunk([task._replace(first=index, size=1)], chunk.losses))
         else:
             raise SimulationError(
-                f"Replication {task.first} at x = {task.x.tolist()} could not be run in "
+                f"Replication {task.first} at x = {_shown(task)} could not be run in "
                 f"{_ATTEMPTS} attempts: {error!r}. Check that the executor is alive, and that the "
                 "simulator can be pickled and imported by its workers."
             ) from error

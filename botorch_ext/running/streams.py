@@ -14,6 +14,7 @@ class Task(NamedTuple):
 
     Attributes:
         shift: If the method chose the streams, a replication's label less its index.
+        point: `x` as the simulator takes it.
     """
 
     x: np.ndarray
@@ -21,6 +22,7 @@ class Task(NamedTuple):
     first: int
     size: int
     shift: int | None = None
+    point: Any = None
 
     @property
     def indices(self) -> range:

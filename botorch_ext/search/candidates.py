@@ -17,6 +17,7 @@ _POLISHING_STEPS = (0.3, 0.1, 0.03)  # the largest of each round, as a share of 
 _PARENTS = 16
 _NEIGHBOURS = 256
 _STEP_DECADES = 1.5  # from the longest step to the shortest
+_SWITCHES = 0.3  # the chance that a step changes a category, if there are few
 _INTEGER_STEP = 0.7  # the least standard deviation, at which about half the steps move
 # In many dimensions a move in a few of them is the likeliest to improve: so many, or this share.
 _MOVED, _MOVED_SHARE = 4, 0.3
@@ -27,8 +28,19 @@ def scatter(
 ) -> np.ndarray:
     """The feasible points among normal steps from `centres`, with `sd` as a share of the box."""
     space = run.space
-    sd = np.where(space.integer, np.maximum(sd * space.width, _INTEGER_STEP), sd * space.width)
-    X = space.admit(centres + moved * sd * run.rng.standard_normal(centres.shape))
+    steps = (
+        moved
+        * np.maximum(sd, _INTEGER_STEP * space.unit_step(centres))
+        * run.rng.standard_normal(centres.shape)
+    )
+    X = space.shift(centres, steps)
+    if (unordered := space.categories > 1).any():  # no category is nearer than another
+        other = (
+            centres + run.rng.integers(1, space.categories.clip(2), centres.shape)
+        ) % space.categories.clip(1)
+        switches = moved * (run.rng.random(centres.shape) < _SWITCHES / max(1, unordered.sum() / 2))
+        X = np.where(unordered, np.where(switches, other, centres), X)
+    X = space.admit(X)
     return X[run.viable(X)]
 
 
@@ -99,7 +111,7 @@ class CriterionSearch:
             with torch.no_grad():
                 return criterion(run.tensor(X).unsqueeze(-2)).cpu().numpy()
 
-        sites = data.X[data.count > 0]
+        sites = data.X[(data.count > 0) & run.inside]
         X = admit(distinct_rows(np.vstack([sites, run.space.sample(self.candidates, run.rng)])))
         if not len(X):
             # More points than are taken must hold a new one, if there is any.

@@ -20,6 +20,7 @@ class Cells(NamedTuple):
         parts: The `n x PARTS` means of consecutive replications.
         sizes: The numbers of replications in those, which may be 0.
         variances: Their sample variances.
+        stated: The `n` mean squared standard errors that the outputs state, or NaN.
     """
 
     row: np.ndarray
@@ -27,6 +28,7 @@ class Cells(NamedTuple):
     parts: np.ndarray
     sizes: np.ndarray
     variances: np.ndarray
+    stated: np.ndarray
 
     @property
     def size(self) -> np.ndarray:
@@ -60,7 +62,9 @@ class CellTable:
         # A cell that lacks a stream of its block, by a failure or a delay, is on its own.
         block = np.unique(table[:, 1:4], axis=0, return_inverse=True)[1].ravel()
         block = np.where(table[:, 1] < 0, -1 - np.arange(len(table)), block)
-        return Cells(table[:, 0].astype(int), block, *np.hsplit(table[:, 4:], 3))
+        rows = table[:, 0].astype(int)
+        parts, sizes, variances = np.hsplit(table[:, 4:], 3)
+        return Cells(rows, block, parts, sizes, variances, data.stated[rows])
 
 
 def _split(row: int, values: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:

@@ -2,50 +2,99 @@
 
 import numpy as np
 
-from botorch_ext.space import Space
+from botorch_ext.space import Domain
 
 _BISECTIONS = 5
 _INSIDE = 1e-9  # how far in from a bound to try, where a rule excludes the bound itself
 _INTEGER_STEP = 0.6  # a standard deviation at which two draws in five reach another integer
+# A category's column is this where it is chosen. Draws go to the highest column, so the spread sets
+# the chance of each other category: 8%.
+_CHOSEN, _CATEGORY_SD = 0.5, 0.25
 
 
 class Cube:
-    """Maps points of `space` to the unit cube and back. Fixed variables are left out.
+    """Maps points of `space` to the unit cube and back.
+
+    Fixed variables are left out, and each category has an axis of its own, so that none is nearer
+    than another. Along a variable with an infinite bound, points may leave the cube.
 
     Attributes:
         dim: The cube's dimension.
-        unit: The step from one integer to the next along each axis, or 0 if it is continuous.
-        least_sd: The narrowest spread along each axis that still finds other points.
+        is_ordered: Whether each axis is that of a number.
+        bounds: The `2 x dim` limits.
+        centre: The mean of a design's points.
+        sd: Their standard deviations.
     """
 
-    def __init__(self, space: Space) -> None:
-        self.space, free = space, space.upper > space.lower
+    def __init__(self, space: Domain) -> None:
+        self.space, counts = space, np.where(space.categories > 1, space.categories, 1)
+        variable = np.repeat(np.arange(space.dim), counts)
+        free = (space.box[1] > space.box[0])[variable]
         self._free = np.flatnonzero(free) if free.any() else np.array([0])
-        self.dim = len(self._free)
-        self.unit = (space.integer / space.width)[self._free]
-        self.least_sd = np.maximum(_INTEGER_STEP * self.unit, _INSIDE)
+        self._variable = variable[self._free]
+        self.dim, self.is_ordered = len(self._free), counts[self._variable] == 1
+        is_open = np.isinf([space.lower, space.upper])[:, self._variable] & (not space.is_bounded)
+        self.bounds = np.where(is_open, [[-np.inf], [np.inf]], [[0.0], [1.0]])
+        self.centre, self.sd = np.full(self.dim, 0.5), np.full(self.dim, 12**-0.5)
+        self._along: np.ndarray | None = None
+        if (polytope := space.polytope) is not None:
+            U, is_cut = self.encode(space.sample(256, 0)), polytope.A[:, self._variable].any(0)
+            self.centre = np.where(is_cut, U.mean(0), self.centre)
+            self.sd = np.where(is_cut, U.std(0).clip(1e-3), self.sd)
+            # An equality is no plane on a log scale, so `admit` alone keeps such a one.
+            rows = (polytope.low == polytope.high) & ~polytope.A[:, space.log].any(-1)
+            normals = (polytope.A * space.width)[rows][:, self._variable]
+            self._along = np.eye(self.dim) - np.linalg.pinv(normals) @ normals
 
     def encode(self, X: np.ndarray) -> np.ndarray:
-        return ((X - self.space.lower) / self.space.width)[..., self._free]
+        return self.space.embed(X, _CHOSEN)[..., self._free]
 
     def decode(self, U: np.ndarray) -> np.ndarray:
-        """The points of the box that are nearest to `U`."""
-        full = np.zeros((*U.shape[:-1], self.space.dim))
-        full[..., self._free] = U
-        return self.space.snap(self.space.lower + full * self.space.width)
+        """The points within the bounds and on the grid that are nearest to `U`."""
+        return self.space.snap(self._unsnapped(U))
+
+    def steps(self, u: np.ndarray) -> np.ndarray:
+        """What it takes to reach another value from `u` along each axis: 0 if it is continuous."""
+        steps = self.space.unit_step(self.decode(u))[self._variable]
+        return np.where(self.is_ordered, steps, 2 * _CHOSEN)
+
+    def tangent(self, moves: np.ndarray) -> np.ndarray:
+        """The part of some moves or slopes that changes no category and keeps the equalities."""
+        return (moves if self._along is None else moves @ self._along) * self.is_ordered
+
+    def widened(self, covariance: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """`covariance`, made such that draws around `u` reach other integers and categories."""
+        covariance = covariance * np.outer(self.is_ordered, self.is_ordered)
+        least = np.where(
+            self.is_ordered, np.maximum(_INTEGER_STEP * self.steps(u), _INSIDE), _CATEGORY_SD
+        )
+        return covariance + np.diag((least**2 - covariance.diagonal()).clip(0))
 
     def admit(self, U: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         """`U` moved into the space: an infeasible point towards `anchor`, which is feasible."""
-        X = self.decode(U)
-        if self.space.feasible is None or not (out := ~self.space.contains(X)).any():
+        X, space = self._repaired(U), self.space
+        if (space.feasible is None and space.polytope is None) or not (
+            out := ~space.contains(X)
+        ).any():
             return self.encode(X)
-        X[out] = self.decode(U[out].clip(_INSIDE, 1 - _INSIDE))
-        out[out] = ~self.space.contains(X[out])
+        X[out] = self._repaired(U[out].clip(self.bounds[0] + _INSIDE, self.bounds[1] - _INSIDE))
+        out[out] = ~space.contains(X[out])
         U = self.encode(X)
         beyond, within = U[out], np.tile(anchor, (out.sum(), 1))
         for _ in range(_BISECTIONS if out.any() else 0):
-            middle = self.decode((beyond + within) / 2)
-            fits, middle = self.space.contains(middle)[:, None], self.encode(middle)
+            middle = self._repaired((beyond + within) / 2)
+            fits, middle = space.contains(middle)[:, None], self.encode(middle)
             beyond, within = np.where(fits, beyond, middle), np.where(fits, middle, within)
         U[out] = within
         return U
+
+    def _repaired(self, U: np.ndarray) -> np.ndarray:
+        return self.space.repair(self._unsnapped(U))
+
+    def _unsnapped(self, U: np.ndarray) -> np.ndarray:
+        change = np.zeros((*U.shape[:-1], self.space.dim))
+        change[..., self._variable[self.is_ordered]] = U[..., self.is_ordered]
+        X = self.space.shift(self.space.box[0], change)
+        for j in np.unique(self._variable[~self.is_ordered]):
+            X[..., j] = U[..., self._variable == j].argmax(-1)
+        return X

@@ -22,7 +22,8 @@ def descend(
     region = view.region
 
     def loss(U: np.ndarray) -> np.ndarray:
-        allowed = (barrier.clearance(U) >= SAFE) & (region.distance(U) <= 1 + 1e-9)
+        numbers = np.where(cube.is_ordered, U, region.centre)
+        allowed = (barrier.clearance(U) >= SAFE) & (region.distance(numbers) <= 1 + 1e-9)
         return np.where(allowed, view.mean(U), np.inf)
 
     starts = np.vstack([region.centre, starts])
@@ -49,17 +50,22 @@ def _trials(
     """Feasible points of the region to try from the end of `path`."""
     region, u, d = view.region, path[-1], cube.dim
     slope = view.slopes(u[None])[0]
-    free = np.where(slope > 0, u > 1e-8, u < 1 - 1e-8)  # the others press against a bound
+    slope, (low, high) = cube.tangent(slope), cube.bounds
+    free = np.where(slope > 0, u > low + 1e-8, u < high - 1e-8)  # the others press against a bound
     down = -(slope * free) @ region.shape
     down /= np.linalg.norm(down) or 1.0
     sideways = (rng.standard_normal((_SIDEWAYS, d)) / np.sqrt(d) + 0.3 * down) / 2
-    moves = [step * np.vstack([_LENGTHS * down, sideways]) @ region.shape.T * free]
+    moves = [
+        step * np.vstack([_LENGTHS * down, sideways]) @ region.shape.T * free * cube.is_ordered
+    ]
     if len(path) > 2:
         moves.append(_ONWARD * (u - path[-3]))
-    if cube.unit.any():
+    if (steps := cube.steps(u)).any():
         moves.append(
-            np.diag(cube.unit)[rng.integers(d, size=_SIDEWAYS)]
-            * rng.choice([-1, 1], (_SIDEWAYS, 1))
+            np.diag(steps)[rng.integers(d, size=_SIDEWAYS)] * rng.choice([-1, 1], (_SIDEWAYS, 1))
         )
     U = u + np.vstack(moves)
-    return cube.admit(region.centre + (U - region.centre) / region.distance(U).clip(1)[:, None], u)
+    # A change of category is all or nothing, so only the numbers are held within the region.
+    numbers = np.where(cube.is_ordered, U, region.centre)
+    held = region.centre + (numbers - region.centre) / region.distance(numbers).clip(1)[:, None]
+    return cube.admit(np.where(cube.is_ordered, held, U), u)

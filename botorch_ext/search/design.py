@@ -10,7 +10,7 @@ from botorch_ext.checks import check_count
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.search.method import Plan
 from botorch_ext.search.run import Run, requests
-from botorch_ext.space import Space
+from botorch_ext.space import Domain
 
 MOST_SITES = 300  # of a run by default: more give a finer model, and slower steps
 MAXIMIN = 10  # Latin hypercubes tried for a design that is asked to be well spread
@@ -37,10 +37,10 @@ def require_room(run: Run, sites: int, option: str) -> None:
         )
 
 
-def spread_out(space: Space, n: int, rng: np.random.Generator, tries: int = 1) -> np.ndarray:
+def spread_out(space: Domain, n: int, rng: np.random.Generator, tries: int = 1) -> np.ndarray:
     """Of `tries` Latin hypercubes, the one whose closest pair is furthest apart."""
     designs = [space.sample(n, rng) for _ in range(tries)]
-    return max(designs, key=lambda X: (len(X), pdist(X / space.width).min(initial=np.inf)))
+    return max(designs, key=lambda X: (len(X), pdist(space.embed(X)).min(initial=np.inf)))
 
 
 def farthest(candidates: np.ndarray, taken: np.ndarray, n: int) -> list[int]:

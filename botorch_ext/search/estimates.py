@@ -5,6 +5,7 @@ wrong altogether. So its evidence is discounted, and the point's own replication
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,27 @@ def interval(mean: float, variance: float, dof: float) -> tuple[float, float]:
     return mean - half, mean + half
 
 
+def ends(
+    mean: float,
+    variance: float,
+    dof: float,
+    n: float,
+    jumps: Sequence[float],
+    tests: Sequence[int] = (1, 1),
+) -> tuple[float, float]:
+    """The 95% interval of a mean of `n` outputs, by Bonferroni for each end's `tests`.
+
+    A sample that has missed its long tail has both too mild a mean and too small a variance. So
+    each side allows for more `jumps` than were seen, as Wilson (1927) does for 0/1 outputs.
+    """
+    reach = []
+    for jump, count in zip(jumps, tests, strict=True):
+        pull = jump * _quantile(math.inf, count) ** 2 / (2 * n)
+        half = _quantile(dof, count) * math.sqrt(variance) if dof > 0 else math.inf
+        reach.append(pull + math.hypot(half, pull) + DOUBLE * abs(mean))
+    return float(mean - reach[0]), float(mean + reach[1])
+
+
 def rarity(run: Run, x: np.ndarray) -> float:
     """The chance of an event that all the replications at `x` would miss in 5% of runs."""
     row = run.observations.index(x)
@@ -47,23 +69,26 @@ def rarity(run: Run, x: np.ndarray) -> float:
     return 0.0 if run.is_deterministic else 1 - _MISS ** (1 / count) if count else 1.0
 
 
-def by_sample(run: Run, row: int) -> Recommendation:
-    """From the replications of a site that they made the best, with Bonferroni's allowance."""
+def by_sample(run: Run, row: int, rivals: int | None = None) -> Recommendation:
+    """From the replications of a site that was the best of its `rivals`, by default all sites."""
     data = run.observations
     n, mean = int(data.count[row]), float(data.mean[row])
-    return _report(run, row, mean, data.variance[row] / n, n - 1, n, rivals=run.sites)
+    variance, dof = _own_noise(run, row)
+    return _report(run, row, mean, variance / n, dof, n, rivals or run.sites)
 
 
 def by_model(run: Run, row: int, guess: Guess) -> Recommendation:
     """From a model, at a site that has had no replication since it was chosen."""
     data = run.observations
     n, total, own = data.count[row], data.count.sum(), float(data.mean[row])
-    variance = max(DISCOUNT * guess.variance, guess.noise / total)
+    variance = DISCOUNT * guess.variance
+    if data.stated[row] >= 0:
+        guess = guess._replace(noise=_own_noise(run, row)[0])
     noise = max(guess.noise, data.variance[row]) if n > 1 else guess.noise
     if n >= _ENOUGH_ALONE and not data.variance[row] / 9 < guess.noise < 9 * data.variance[row]:
         return by_sample(run, row)  # a model that is so wrong about the noise has no say
     # Where the two disagree beyond chance, it is the model that is wrong.
-    variance = max(variance, _square(own - guess.mean) - noise / n)
+    variance = max(variance, guess.noise / total, _square(own - guess.mean) - noise / n)
     worth = np.clip(noise / variance, n, total) if variance else n
     return _report(run, row, guess.mean, variance, total - 1, float(worth))
 
@@ -74,7 +99,9 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
     with np.errstate(over="ignore", invalid="ignore"):
         own, spread = float((fresh / n).sum()), float(n * (fresh - fresh[0]).var())
     noise = max((spread + _MODEL_DOF * guess.noise) / (n - 1 + _MODEL_DOF), guess.noise)
-    if (n >= _ENOUGH_ALONE and guess.noise > 4 * spread / (n - 1)) or noise > 2 * guess.noise:
+    if run.observations.stated[row] >= 0:
+        noise, dof = _own_noise(run, row)
+    elif (n >= _ENOUGH_ALONE and guess.noise > 4 * spread / (n - 1)) or noise > 2 * guess.noise:
         noise, dof = spread / (n - 1), n - 1
     error = noise / n
     before = max(DISCOUNT * guess.variance, error / _MODEL_WORTH, _square(own - guess.mean) - error)
@@ -86,11 +113,7 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
 def _report(
     run: Run, row: int, mean: float, variance: float, dof: float, n: float, rivals: int = 1
 ) -> Recommendation:
-    """The answer, for an estimate that is as good as `n` replications.
-
-    A sample that has missed its long tail has both too mild a mean and too small a variance. So
-    each side allows for more jumps than were seen, as Wilson (1927) does for 0/1 outputs.
-    """
+    """The answer, for an estimate that is as good as `n` replications."""
     data = run.observations
     x, own = data.X[row], float(data.mean[row])
     if run.is_deterministic:
@@ -100,15 +123,23 @@ def _report(
         return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
     if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
         mean, variance, n = own, 0.0, data.count[row]
-    ends = []
-    for side, jump in zip((-1, 1), jumps, strict=True):
-        tests = rivals if side == run.sign else 1  # luck only ever flatters the best
-        pull = jump * _quantile(math.inf, tests) ** 2 / (2 * n)
-        half = _quantile(dof, tests) * math.sqrt(variance) if dof > 0 else math.inf
-        ends.append(float(mean + side * (pull + math.hypot(half, pull) + DOUBLE * abs(mean))))
+    tests = (rivals, 1)[:: -int(run.sign)]  # luck only ever flatters the best
+    low, high = ends(mean, variance, dof, n, jumps, tests)
     if _is_zero_or_one(run):
-        mean, *ends = np.clip([mean, *ends], 0, 1).tolist()
-    return Recommendation(x, float(mean), (ends[0], ends[1]))
+        mean, low, high = np.clip([mean, low, high], 0, 1).tolist()
+    return Recommendation(x, float(mean), (low, high))
+
+
+def _own_noise(run: Run, row: int) -> tuple[float, float]:
+    """A site's variance of one replication and its degrees of freedom.
+
+    Standard errors that the outputs state are believed, unless the outputs' scatter is beyond them.
+    """
+    data = run.observations
+    stated, variance, dof = data.stated[row], data.variance[row], data.count[row] - 1
+    if stated >= 0 and not (dof and variance > stated * special.chdtri(dof, _MISS / 5) / dof):
+        return stated, math.inf
+    return variance, dof
 
 
 def _jumps(run: Run, row: int) -> tuple[float, float] | None:
@@ -119,11 +150,13 @@ def _jumps(run: Run, row: int) -> tuple[float, float] | None:
     data = run.observations
     count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
     seen = count > 0
+    if data.stated[row] >= 0:
+        return 0.0, 0.0  # an output that states its error is a mean already
     if not noisy.any() and count.max() < 2 and len(set(data.mean[seen])) > 2:
         return 0.0, 0.0  # with no repeat to go by, a model may yet tell noise from signal
     if not noisy.any():
         return (float(lowest[row]), 1 - float(highest[row])) if _is_zero_or_one(run) else None
-    order = np.argsort(np.square((data.X - data.X[row]) / run.space.width).sum(-1), kind="stable")
+    order = np.argsort(np.square(run.places - run.places[row]).sum(-1), kind="stable")
     if not noisy[row] and (count[row] > 1 or (~noisy & (count > 1)).any()):
         longest = float((highest - lowest)[order[noisy[order]][:_WITNESSES]].max())
         below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
@@ -132,6 +165,7 @@ def _jumps(run: Run, row: int) -> tuple[float, float] | None:
     near = order[: 1 + np.searchsorted(count[order].cumsum(), (count.sum() + 3 * count[row]) / 4)]
     near = near[
         noisy[near]
+        & (data.variance[near] > 0)
         & (count[near] > 2)
         & (lowest[near] <= highest[row])
         & (highest[near] >= lowest[row])

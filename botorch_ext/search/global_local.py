@@ -10,7 +10,7 @@ from botorch_ext.checks import count_or
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.regions import Regions
 from botorch_ext.search.design import first_design
-from botorch_ext.search.method import Method, Plan, Recommendation
+from botorch_ext.search.method import Method, Plan, Recommendation, Trait
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Run, requests
 from botorch_ext.search.surrogate import Surrogate
@@ -39,6 +39,9 @@ class AdditiveModelSearch(Method):
     Attributes:
         sites: The sites that there would be if the whole budget went to new ones.
     """
+
+    # Its regions and polls need an order, and a poll along an axis cannot keep an equality.
+    refuses = Method.refuses | {Trait.CATEGORIES, Trait.EQUALITIES}
 
     def __init__(
         self,
@@ -105,7 +108,7 @@ class AdditiveModelSearch(Method):
         self.model()
         return self.surrogate.ocba(rows, budget)
 
-    def _build(self, X: Tensor, Y: Any, input_transform: Any) -> AdditiveGlobalLocalGP:
+    def _build(self, X: Tensor, *data: Any, input_transform: Any) -> AdditiveGlobalLocalGP:
         options: dict[str, Any] = {"input_transform": input_transform}
         options["inducing_points"] = min(_MOST_INDUCING, _INDUCING_A_VARIABLE * self.run.dim)
         if self._regions is None:
@@ -113,4 +116,4 @@ class AdditiveModelSearch(Method):
                 options["num_regions"] = min(self.num_regions, len(X))
         elif self._regions(input_transform(X)).bincount().max() <= _CROWDED:
             options["partition"] = self._regions
-        return AdditiveGlobalLocalGP(X, Y, **options)
+        return AdditiveGlobalLocalGP(X, *data, **options)

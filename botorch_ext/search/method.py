@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,17 @@ class Recommendation(NamedTuple):
     caveats: tuple[str, ...] = ()
 
 
+class Trait(Enum):
+    """What a problem may have that not every method can honour."""
+
+    CATEGORIES = "categorical variables"
+    STEPS = "step sizes"
+    LOG_SCALES = "log scales"
+    EQUALITIES = "equality constraints"
+    OPEN_BOUNDS = "infinite bounds"
+    OUTSIDE_DATA = "`observations` outside the space"
+
+
 class Method(ABC):
     """A way to search. Its constructor takes the run and then its options, and checks them.
 
@@ -34,6 +46,7 @@ class Method(ABC):
     for, which is how a finished run is extended.
     """
 
+    refuses = frozenset({Trait.OPEN_BOUNDS})
     # Whether `batches` may be advanced while earlier requests are pending.
     asks_ahead = False
     allows_common_random_numbers = False

@@ -21,7 +21,9 @@ def ordinary(kernel: str) -> Build:
 
     def construct(X: Tensor, Y: Any, Yvar: Tensor | None = None, **options: Any) -> DenseKrigingGP:
         # A surrogate's inputs are in the unit cube, and its outputs are standardised.
-        covariance = stationary_kernel(kernel, X.new_ones(X.shape[-1]), X.new_ones(()))
+        covariance = stationary_kernel(
+            kernel, X.new_ones(options["input_transform"](X).shape[-1]), X.new_ones(())
+        )
         return StochasticKrigingGP(X, Y, Yvar, covariance, **options)
 
     return construct
@@ -30,6 +32,8 @@ def ordinary(kernel: str) -> Build:
 def intrinsic(order: Any, run: Run, design_size: int) -> Build:
     """Intrinsic Kriging, if a design of this size can determine its drift."""
     terms = drift_terms(first_order(order, run.space.dim))
+    if (run.space.categories > 1).any() and order != 0:
+        raise ValueError("Categories have no order for a drift to follow. Leave `order` out.")
 
     def determined(X: Tensor) -> bool:
         return PolynomialBasis(X, terms).is_determined_by(X)

@@ -37,11 +37,13 @@ class PatternSearch:
     def poll(self) -> np.ndarray:
         """The feasible neighbours of `x`, which `move` will compare with it."""
         space = self.run.space
-        step = self.mesh * space.width
-        steps = np.diag(np.where(space.integer, np.maximum(1, step.round()), step))
-        X = space.snap(self.x + np.vstack([steps, -steps]))
+        unit = space.unit_step(self.x)
+        step = np.where(
+            unit > 0, unit * np.maximum(1, (self.mesh / unit.clip(1e-300)).round()), self.mesh
+        )
+        X = space.snap(space.shift(self.x, np.vstack([np.diag(step), -np.diag(step)])))
         # A step back must give the very same site, whatever the rounding.
-        apart = (np.abs(X[:, None] - self.visited) / step).max(-1)
+        apart = (np.abs(space.to_unit(X)[:, None] - space.to_unit(self.visited)) / step).max(-1)
         X = np.where(apart.min(-1, keepdims=True) < 1e-6, self.visited[apart.argmin(-1)], X)
         X = space.admit(X)
         self._polled = np.vstack([self.x, X[self.run.viable(X)]])

@@ -22,7 +22,7 @@ def penalised(run: Run) -> np.ndarray:
         lowest, highest, _ = data.shape()
         mildest = (lowest if run.sign > 0 else -highest)[rows[i + 1 :]]
         is_apart = (mildest - loss[rows[i]] > reach[i]).mean() > 0.5
-        if is_apart and (np.ptp(data.X[rows[: i + 1]], axis=0) / run.space.width).max() > _SPAN:
+        if is_apart and np.ptp(run.places[rows[: i + 1]], axis=0).max() > _SPAN:
             return loss > loss[rows[i]]
     return np.zeros(len(data), dtype=bool)
 

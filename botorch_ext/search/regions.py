@@ -117,7 +117,7 @@ class RegionSearch(AdditiveModelSearch):
 
     def around(self, centre: np.ndarray) -> np.ndarray:
         """Local candidates that are normal about `centre`, at the global candidates' spacing."""
-        unit = self._spread / self.run.space.width
+        unit = self.run.space.embed(self._spread)
         gaps = np.linalg.norm(unit[:, None] - unit, axis=-1)
         centres = np.tile(centre, (_LOCAL_CANDIDATES, 1))
         return scatter(self.run, centres, gaps[gaps > 0].min(initial=1.0))
@@ -127,7 +127,7 @@ class RegionSearch(AdditiveModelSearch):
         data, rows = self.run.observations, self.sites_in(region)
         if not len(rows):
             return data.X[rows]
-        spacing, unit = self.design_spacing, data.X / self.run.space.width
+        spacing, unit = self.design_spacing, self.run.places
         parents: list[int] = []
         while len(rows) and len(parents) < _PARENTS:
             parents.append(rows[0])

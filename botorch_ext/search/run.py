@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 
 from botorch_ext.observations import Observations, site_key
-from botorch_ext.space import Space, distinct_rows
+from botorch_ext.space import Domain, distinct_rows
 
 _TIES = 8  # repeats that make a simulator of one or two values deterministic
 
@@ -42,6 +42,7 @@ class Run:
 
     Attributes:
         space: Where to search.
+        starts: The user's `k x d` starting points.
         maximize: The direction.
         budget: The replications that may be spent.
         batch_size: The fewest replications worth asking for at once, to keep workers busy.
@@ -53,11 +54,13 @@ class Run:
         declared: Whether the user says that the simulator is deterministic, if they say.
         presumed: Whether the choice of method says so.
         drew: Whether any replication has used its generator. None if nobody has watched.
+        shares_blocks: Whether the method chooses the streams that its sites share.
         spent: The replications charged to the budget so far.
         pending: What has been asked for and not yet told, by `site_key`.
     """
 
-    space: Space
+    space: Domain
+    starts: np.ndarray
     maximize: bool
     budget: int
     batch_size: int
@@ -68,8 +71,10 @@ class Run:
     declared: bool | None = None
     presumed: bool = False
     drew: bool | None = None
+    shares_blocks: bool = False
     spent: int = 0
     pending: dict[bytes, Request] = field(default_factory=dict)
+    _inside: np.ndarray | None = None
 
     @property
     def sign(self) -> float:
@@ -95,12 +100,26 @@ class Run:
     @property
     def dim(self) -> int:
         """The number of variables that are not fixed, and at least 1."""
-        return max(1, int((self.space.upper > self.space.lower).sum()))
+        return max(1, int((self.space.box[1] > self.space.box[0]).sum()))
 
     @property
     def sites(self) -> int:
-        """The number of sites that have an output."""
-        return int((self.observations.count > 0).sum())
+        """The number of sites of the space that have an output."""
+        return int(((self.observations.count > 0) & self.inside).sum())
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Whether each site is in the space. Only those that the run started from may not be."""
+        if self._inside is None:
+            self._inside = self.space.contains(self.observations.X)
+        return np.pad(
+            self._inside, (0, len(self.observations) - len(self._inside)), constant_values=True
+        )
+
+    @property
+    def places(self) -> np.ndarray:
+        """The sites in coordinates in which distances can be compared."""
+        return self.space.embed(self.observations.X)
 
     @property
     def failing(self) -> np.ndarray:
@@ -127,13 +146,13 @@ class Run:
 
     def observed(self) -> np.ndarray:
         """The rows of the sites that have an output, less the failing ones if others are left."""
-        seen = self.observations.count > 0
+        seen = (self.observations.count > 0) & self.inside
         sound = seen & ~self.failing
         return np.flatnonzero(sound if sound.any() else seen)
 
     def best_observed(self) -> int:
         """The row of the site with the best sample mean."""
-        return int(np.nanargmin(self.sign * self.observations.mean))
+        return int(np.nanargmin(np.where(self.inside, self.sign * self.observations.mean, np.nan)))
 
     def tensor(self, values: Any) -> torch.Tensor:
         """`values` as a model takes them."""
@@ -150,11 +169,10 @@ class Run:
         Methods drop the other candidates, which steers them away from a region that keeps failing.
         If that would drop every row, none is dropped.
         """
-        data, failing = self.observations, self.failing
+        failing = self.failing
         if not failing.any() or not len(X):
             return np.ones(len(X), dtype=bool)
-        width = self.space.width
-        viable = ~failing[KDTree(data.X / width).query(X / width)[1]]
+        viable = ~failing[KDTree(self.places).query(self.space.embed(X))[1]]
         return viable if viable.any() else ~viable
 
     def unvisited(self, X: np.ndarray) -> np.ndarray:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.models.transforms import Normalize
 
 from botorch_ext.allocation import ocba
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import Rows, Summary, read_rows
+from botorch_ext.models.data import PartlyKnown, Rows, Summary, read_rows
 from botorch_ext.models.stochastic import StochasticKrigingGP
+from botorch_ext.search.inputs import input_transform
 from botorch_ext.search.penalties import tamed
 from botorch_ext.search.run import Run
 
@@ -125,19 +125,21 @@ class Surrogate:
 
     def _rows(self) -> Rows:
         rows = read_rows(*self._summary(), None)
-        if self.noise_variance is None:
-            return rows
-        return rows._replace(spread=0 * rows.mean, known=self.noise_variance / rows.size)
+        data = self.run.observations
+        stated = self.run.tensor(data.stated[data.count > 0])
+        known = (
+            stated if self.noise_variance is None else torch.full_like(stated, self.noise_variance)
+        )
+        return rows._replace(spread=rows.spread * known.isnan(), known=known / rows.size)
 
     def _refit(self) -> SimulationGP:
-        space = self.run.space
-        bounds = self.run.tensor(np.stack([space.lower, space.lower + space.width]))
-        unit = Normalize(space.dim, bounds=bounds)
-        if self.noise_variance is None:
+        unit, rows = input_transform(self.run), self._rows()
+        if rows.known.isnan().all():
             model = self.build(*self._summary(), input_transform=unit)
         else:
-            X, mean, _, _, known = rows = self._rows()
-            model = self.build(X, mean[:, None], known[:, None], input_transform=unit)
+            model = self.build(
+                rows.X, rows.mean[:, None], PartlyKnown(rows.known[:, None]), input_transform=unit
+            )
             model = model.with_rows(rows)  # which, unlike `train_Yvar`, keeps the counts
         earlier = {} if self._last_fit is None else dict(self._last_fit.model.named_parameters())
         with torch.no_grad():

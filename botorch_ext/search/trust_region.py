@@ -52,11 +52,12 @@ class Region:
         z = rng.standard_normal((n, cube.dim))
         z[1::2] = -z[: n - 1 : 2]
         z *= (cube.dim / np.square(z).sum(-1, keepdims=True)) ** 0.25
-        U = self.centre + z @ self.shape.T
+        moves = z @ self.shape.T
+        U = self.centre + np.where(cube.is_ordered, cube.tangent(moves), moves)
         # A bound is often a wall, so draws are mirrored in it unless the centre has settled there.
-        margin = _ON_A_BOUND * self.sd
-        U = np.where((U < 0) & (self.centre > margin), -U, U)
-        return cube.admit(np.where((U > 1) & (self.centre < 1 - margin), 2 - U, U), self.centre)
+        margin, (low, high) = _ON_A_BOUND * self.sd, cube.bounds
+        U = np.where((low > U) & (self.centre > margin), -U, U)
+        return cube.admit(np.where((high < U) & (self.centre < 1 - margin), 2 - U, U), self.centre)
 
     def adapted(
         self,
@@ -68,7 +69,7 @@ class Region:
         floor: float,
         factor: float,
         pace: float,
-        least_sd: np.ndarray,
+        cube: Cube,
     ) -> "Region":
         """The region at a new `centre`, over which the response bends alike in all directions.
 
@@ -80,9 +81,9 @@ class Region:
             floor: The least by which the response should vary in a direction.
             factor: By how much the region should grow, unless it is below that floor.
             pace: The share of a full step to take.
-            least_sd: The narrowest that it may be along each axis.
+            cube: Says how narrow and how wide it may be.
         """
-        bends = (slopes - slopes.mean(0)) @ self.shape
+        bends = cube.tangent(slopes - slopes.mean(0)) @ self.shape
         squares, axes = np.linalg.eigh(bends.T @ bends / len(bends))
         size = np.sqrt(squares.clip(0) + blur + 1e-30)
         wanted = max(floor, factor ** (1 / _PACE) * math.exp(np.log(size).mean()))
@@ -91,7 +92,14 @@ class Region:
             z = np.linalg.solve(shape, drift)
             shape = shape + np.outer(drift, z) * (pace * min(length, 1) / 2 / (z @ z))
         squares, axes = np.linalg.eigh(shape @ shape.T)
-        covariance = axes * squares.clip(_THINNEST**2 * squares[-1], WIDEST**2) @ axes.T
-        covariance += np.diag((least_sd**2 - covariance.diagonal()).clip(0))
+        # Far out along an open variable, the region grows with the distance that it has come.
+        widest = (
+            WIDEST
+            * max(1.0, 2 * np.abs(centre - 0.5).max())
+            * min(1.0, 2 * cube.sd.max() * 12**0.5)
+        )
+        covariance = cube.widened(
+            axes * squares.clip(_THINNEST**2 * squares[-1], widest**2) @ axes.T, centre
+        )
         squares, axes = np.linalg.eigh(covariance)
         return Region(centre, axes * np.sqrt(squares.clip(_THINNEST**2 * squares[-1])))

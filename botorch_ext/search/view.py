@@ -17,9 +17,9 @@ from botorch_ext.search.squash import Jumps, Squashed, squash
 from botorch_ext.search.trust_region import Region
 
 # After the response's terms come those of the noise: three that a stream gives all its sites; one
-# of each site's own; and one that grows with the response. Then come three of misfit: for every
-# site, for far ones, and for high ones.
-_SHIFT, _TILT, _BEND, _OWN, _RISING, _ROUGH, _FAR, _HIGH = range(TERMS, TERMS + 8)
+# of each site's own; one that grows with the response; and what outputs state. Then come three
+# of misfit: for every site, for far ones, and for high ones.
+_SHIFT, _TILT, _BEND, _OWN, _RISING, _STATED, _ROUGH, _FAR, _HIGH = range(TERMS, TERMS + 9)
 _NOISE = slice(_SHIFT, _ROUGH)
 # Each term's `Prior`: its typical variance, its weight, and the doubt in it when looking closely.
 # Under noise, fine detail that is not really there moves the minimum more than all else.
@@ -30,11 +30,12 @@ _PRIORS = np.array(
         (3, 0.3, 1), (3, 0.3, _DETAIL), (3, 0.3, _DETAIL),  # alone
         (30, 0.3, 1),  # full quadratic
         (30, 0.3, 1), (3, 0.3, _DETAIL**0.5), (3, 0.3, _DETAIL), (3, 0.3, _DETAIL),  # joint
-        (90, 0.06, 1), (90, 0.06, 1), (90, 0.06, 1), (90, 0.3, 1), (3, 0.09, 1),  # noise
+        (90, 0.06, 1), (90, 0.06, 1), (90, 0.06, 1), (90, 0.3, 1), (3, 0.09, 1), (1, 4, 1),  # noise
         (3, 0.09, _DETAIL), (3, 0.09, 1), (3, 0.09, 1),  # misfit
     ]
 ).T  # fmt: skip
-_FIRST_STEPS, _LATER_STEPS = 12, 3  # of a fit, from nothing and from the view before
+_FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view before
+_SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step
 _HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
 _LUCKIEST = 4.0  # standard deviations, beyond which a block's shift is taken for a wall
 _UNSHARED = 0.3  # of the jumps' variance, between two sites anywhere in the cube
@@ -54,10 +55,13 @@ class View:
         region: Gives the coordinates.
         before: A view of nearly the same data, which says what outputs to expect.
         jumps: Those of the whole cube. With None, this is the view of the whole cube.
+        sd: The spread along each axis that the additive terms suit, if not the region's.
 
     Attributes:
         shift: With `scale`, gives the signed outputs.
         high_share: The share of the newest near cells that had to be squashed.
+        is_usable: Whether each cell is in the space and not far above the rest. The view may well
+            be blind to a high cell, and call it the best.
         has_repeats: Whether replications have measured the noise.
     """
 
@@ -73,11 +77,12 @@ class View:
         region: Region,
         before: "View | None",
         jumps: Jumps | None = None,
+        sd: np.ndarray | None = None,
     ) -> None:
         is_whole = jumps is None
         self.run, self.cells, self.U, self.region, self.is_whole = run, cells, U, region, is_whole
         d = U.shape[-1]
-        sd = np.full(d, 12**-0.5) if is_whole else region.sd
+        sd = region.sd if sd is None else sd
         frame = Frame(*map(run.tensor, (region.centre, region.whitening, sd)))
         distance = region.distance(U)
         nearest = np.sort(distance)[min(len(U) - 1, max(_FEWEST_NEAR, len(U) // 6))]
@@ -94,6 +99,8 @@ class View:
         )
         self.jumps = jumps or squashed.jumps
         self.shift, self.scale = squashed.shift, squashed.scale
+        self.is_usable = run.inside[cells.row] & ~squashed.is_high
+        self.is_usable |= run.inside[cells.row] & ~self.is_usable.any()
         self.high_share = float(squashed.is_high[near][-2 * (d + 4) :].mean())
 
         # The expected height stands for the observed, which would make unlucky cells count less.
@@ -101,11 +108,24 @@ class View:
         height = height.clip(0, np.where(near, _HIGHEST, _HIGHEST_FAR))
         far = (distance - 1).clip(0) ** 4 * (not is_whole)
         X, y, size = run.tensor(U), run.tensor(squashed.y), cells.size
+        stated, is_learnt = np.nan_to_num(cells.stated) / self.scale**2, np.isnan(cells.stated)
+        mean_stated = float(stated[near].mean())
+        share_learnt = float(is_learnt[near].mean())
         matrices = _matrices(
-            frame, X, cells, [1 / size, height**2 / size, np.ones(len(U)), far, squashed.doubt]
+            frame,
+            X,
+            cells,
+            [
+                is_learnt / size,
+                is_learnt * height**2 / size,
+                stated / size,
+                np.ones(len(U)),
+                far,
+                squashed.doubt,
+            ],
         )
         repeats = self._repeats(squashed, distance <= 1.5 * edge)
-        self.has_repeats = bool(repeats)
+        self.has_repeats = bool(repeats) or not is_learnt.all()
 
         typical, weight, doubt = _PRIORS.copy()
         typical[_SHIFT:_RISING] *= size[near].mean()
@@ -120,9 +140,12 @@ class View:
         start, steps = torch.full_like(prior.typical, 0.1), _FIRST_STEPS
         if before is not None and before.is_whole == is_whole:
             change = np.clip(before.scale / self.scale, 0.5, 2) ** 2
-            start, steps = before.weights * change, _LATER_STEPS
+            start, steps = before.weights * change, _LATER_STEPS + (run.total < _SHORT_RUN)
         self.weights: Tensor = fit_variances(matrices, y, start, prior, steps, repeats, _NOISE)
         self._variances = self.weights.cpu().numpy().copy()
+        self._variances[_OWN] = (
+            share_learnt * self._variances[_OWN] + mean_stated * self._variances[_STATED]
+        )
         if len(np.unique(cells.block)) == len(U):
             self._variances[_SHIFT:_OWN] = 0  # no stream is shared, so they were not fitted
 
@@ -132,6 +155,11 @@ class View:
         )
         self._process = KrigingProcess(kernel, _constant, X, y, NUGGET * K.diagonal(), K)
         self._deviation = kernel.combination(X, self._process.system.weights())
+
+    @property
+    def sites(self) -> np.ndarray:
+        """Those of `U` that could be the answer."""
+        return self.U[self.is_usable]
 
     @property
     def own_noise(self) -> float:
@@ -191,7 +219,7 @@ class View:
     def _repeats(self, squashed: Squashed, counts: np.ndarray) -> list[Repeats]:
         """The evidence of the noise in those cells that count and were not squashed."""
         cells = self.cells
-        dof = ((cells.sizes > 0).sum(-1) - 1) * (counts & ~squashed.is_high)
+        dof = ((cells.sizes > 0).sum(-1) - 1) * (counts & ~squashed.is_high & (cells.stated != 0))
         weights = np.sqrt(cells.sizes / cells.size[:, None]) * (dof > 0)[:, None] / self.scale
         deviations = weights * (cells.parts - cells.mean[:, None])
         return Repeats.of(cells.block, self.run.tensor(deviations), dof)

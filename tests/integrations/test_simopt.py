@@ -105,10 +105,8 @@ def test_integers_and_deterministic_constraints():
 @pytest.mark.parametrize(
     ("name", "arguments", "message"),
     [
-        ("CNTNEWS-1", {}, r"\(0.0, inf\)\], are not finite. Give `bounds`"),
         ("CNTNEWS-1", {"bounds": [(-1, 1)]}, "must lie inside"),
         ("CNTNEWS-1", {"bounds": [(0, 1)] * 2}, "need 1 pairs"),
-        ("IRONORE-1", {"bounds": [(0, 100)] * 4}, "Give `integer`"),
     ],
 )
 def test_bad_arguments(name, arguments, message):
@@ -119,7 +117,8 @@ def test_bad_arguments(name, arguments, message):
 
 
 def test_the_solver_keeps_simopts_rules():
-    steps = solve(Recorded(fixed_factors={"budget": 400}), 2, bounds=[(0, 1)])
+    factors = {"bounds": [(0, 1)], "crn_across_solns": False}
+    steps = solve(Recorded(fixed_factors={"budget": 400}), 2, **factors)
     assert len(Recorded.log) == len({state for _, state in Recorded.log}) == 800
     for _, run in steps.groupby("mrep"):
         assert (run["budget"].iloc[0], run["solution"].iloc[0]) == (0, (0,))
@@ -128,7 +127,7 @@ def test_the_solver_keeps_simopts_rules():
         assert run["solution"].iloc[-1][0] == pytest.approx(BEST_ORDER, abs=0.08)
     first, second = (list(run["solution"]) for _, run in steps.groupby("mrep"))
     assert first != second
-    assert list(solve(problem("CNTNEWS-1", budget=400), bounds=[(0, 1)])["solution"]) == first
+    assert list(solve(problem("CNTNEWS-1", budget=400), **factors)["solution"]) == first
 
 
 @pytest.mark.filterwarnings("ignore")  # some methods warn of so small a budget
@@ -148,14 +147,25 @@ def test_common_random_numbers():
     assert len(set(Recorded.log)) == 30
     assert len({state for _, state in Recorded.log}) == 3
     with pytest.raises(ValueError, match="independent noise"):
-        solve(task, crn_across_solns=True, **factors)
+        solve(task, method="tsso", crn_across_solns=True, **factors)
     with pytest.raises(ValueError, match="Set the factor `crn_across_solns`"):
         solve(task, options={"common_random_numbers": True}, **factors)
 
 
-def test_an_equality_constraint_stops_the_run_at_once():
-    with pytest.raises(ValueError, match="An equality"):
-        solve(problem("NETWORK-1"))
+def test_an_equality_is_found_and_kept():
+    for x in solve(problem("NETWORK-1", budget=40))["solution"]:
+        assert sum(x) == pytest.approx(1, abs=1e-10)
+
+
+def test_the_integers_of_a_mixed_problem_are_found():
+    assert SimOptSimulator(problem("IRONORE-1")).space.integer.tolist() == [0, 1, 0, 0]
+
+
+def test_the_solver_needs_no_factors_and_starts_where_simopt_does():
+    for start in (0.7, 0):  # the default, 0, breaks the problem's own constraint
+        steps = solve(Recorded(fixed_factors={"budget": 400, "initial_solution": (start,)}))
+        assert (Recorded.log[0][0] == (start,)) == (start > 0)
+        assert steps["solution"].iloc[-1][0] == pytest.approx(BEST_ORDER, abs=0.08)
 
 
 def test_the_solver_can_be_described_hashed_and_pickled():

@@ -70,7 +70,9 @@ def test_the_mean_is_optimised_and_not_the_median():
 def cells_of(values):
     values = np.array(values, dtype=float)
     n = len(values)
-    return Cells(np.arange(n), np.arange(n), values, np.ones(values.shape), 0 * values)
+    return Cells(
+        np.arange(n), np.arange(n), values, np.ones(values.shape), 0 * values, np.full(n, np.nan)
+    )
 
 
 def test_a_wall_is_squashed_and_a_rare_loss_is_not():

@@ -128,7 +128,7 @@ def test_a_larger_budget_carries_on_from_the_journal(tmp_path):
 @pytest.mark.parametrize(
     ("space", "options", "message"),
     [
-        ([(0, 1)], {}, "integer variables.*auto"),
+        ([(0, 1)], {}, "discrete variables.*auto"),
         (Space([(1, 100)] * 10, integer=True), {}, "20,000.*gmia"),
         (Space([(1, 50)], integer=True), {}, "at least 150"),
         (FIVE, {"first_stage": 1}, "`first_stage`"),

@@ -240,12 +240,6 @@ def test_looking_at_the_result_does_not_change_the_run():
     assert (watched.x, watched.interval) == (plain.x, plain.interval)
 
 
-def outside():
-    observations = Observations(1)
-    observations.add([9], [1])
-    return observations
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -259,7 +253,8 @@ def outside():
         ),
         ({"space": Space([(0, 9)], True, lambda x: False)}, "no feasible point.*`feasible`"),
         ({"space": [(5, 0)]}, "reversed"),
-        ({"observations": outside()}, "`observations` holds the point"),
+        ({"x0": [9]}, "`x0` holds the point"),
+        ({"space": [(0, np.inf)]}, "`bounds` must be finite unless `x0`"),
         ({"method": "random", "budget": 10**5, "options": {"replications": 1}}, "Raise `repl"),
         ({"seed": -1}, "`seed`"),
         ({"workers": 0}, "`workers`"),

@@ -12,7 +12,7 @@ from helpers import close, fit, noisy_rows, tensor
 from matplotlib import pyplot as plt
 from matplotlib.collections import QuadMesh
 
-from botorch_ext import Space, maximize, minimize, plots
+from botorch_ext import Categorical, Real, Space, maximize, minimize, plots
 from botorch_ext.acquisition import CompleteExpectedImprovement
 from botorch_ext.models import AdditiveGlobalLocalGP, LatticeGMRF, StochasticKrigingGP
 
@@ -201,3 +201,13 @@ def test_a_results_summary_and_notebook_view(result):
     page = shown._repr_html_()
     assert page.count("<tr>") == 7
     assert ">a &lt; b</td>" in page
+
+
+@pytest.mark.filterwarnings("default")
+def test_axes_speak_in_the_users_names_scales_and_categories():
+    space = {"rule": Categorical(["fifo", None]), "rate": Real(1e-3, 10, log=True), "n": (2, 2)}
+    result = minimize(lambda x, rng: x["rate"] + rng.normal(), space, 40, method="random", seed=0)
+    ax = plots.surface(result, inputs=["rule", "rate"])
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("rule", "rate", "log")
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["fifo", "None"]
+    assert ax.get_title() == "n = 2"

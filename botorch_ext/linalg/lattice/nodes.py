@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from botorch_ext.space import Space
+from botorch_ext.space import Domain
 
 MAX_NODES = 4_000_000
 MAX_MASKED_BOX = 2_000_000  # `feasible` is called at every point of the box
@@ -63,18 +63,22 @@ class Lattice:
         self.size = math.prod(self.shape) if cells is None else len(cells)
 
     @classmethod
-    def of(cls, space: Space) -> Self:
+    def of(cls, space: Domain) -> Self:
         """The feasible points of `space`."""
-        if ((space.upper > space.lower) & ~space.integer).any():
+        if (
+            (space.upper > space.lower)
+            & (~space.integer | (space.step != 1) | (space.categories > 0))
+        ).any():
             raise ValueError(
-                f"A GMRF needs integer variables, but {space} has continuous ones. Set "
+                "A GMRF needs integer variables with steps of 1, but this space has others. Set "
                 '`integer=True`, or use `method="auto"` or `StochasticKrigingGP`.'
             )
-        limit = MAX_NODES if space.feasible is None else MAX_MASKED_BOX
+        is_full = space.feasible is None and space.polytope is None
+        limit = MAX_NODES if is_full else MAX_MASKED_BOX
         if space.box_size > limit:
             raise too_large(f"its box has {space.box_size:.3g} points and the limit is {limit:,}")
-        box = cls(space.lower, space.upper, None)
-        if space.feasible is None or len(points := space.points) == box.size:
+        box = cls(space.box[0], space.box[1], None)
+        if is_full or len(points := space.points) == box.size:
             return box
         if not len(points):
             raise ValueError("`feasible` rejects every point of the box. Check the rule.")
@@ -83,8 +87,8 @@ class Lattice:
                 f"it has {len(points):,} nodes and the limit with a `feasible` rule is "
                 f"{MAX_MASKED_NODES:,}"
             )
-        steps = (points - space.lower)[:, box.axes].astype(np.int64)
-        return cls(space.lower, space.upper, steps @ box.strides)
+        steps = (points - space.box[0])[:, box.axes].astype(np.int64)
+        return cls(space.box[0], space.box[1], steps @ box.strides)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

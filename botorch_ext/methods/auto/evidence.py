@@ -12,7 +12,7 @@ from botorch_ext.search.run import Run
 from botorch_ext.search.trust_region import Region
 
 # The cells in a view. More waste fewer outputs, at a cubic cost.
-_FEWEST_CELLS, _CELLS_A_VARIABLE, _MOST_CELLS = 240, 12, 560
+_FEWEST_CELLS, _CELLS_A_VARIABLE, _MOST_CELLS = 200, 12, 560
 
 
 def view_size(d: int) -> int:

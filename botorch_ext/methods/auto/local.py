@@ -26,7 +26,9 @@ _SIGNAL, _MISFIT = 2.0, 0.4
 _WALLED = 0.25  # the share of squashed cells at which noise is no longer a reason to stay wide
 _MEMORY = 0.4  # the last move's weight in the centre's drift
 _PASSING = 0.1  # the share that counts of the noise which shrinks along with the region
-_SETTLED = 1e-5  # the response's variation, against that over the whole space
+# A search has settled if the response's variation, against that over the whole space, is slight in
+# a small region or none in any, or if it is lost in the rounding of what the streams share.
+_SLIGHT, _SMALL, _NONE, _UNRESOLVED = 1e-5, 1e-3, 1e-10, 1e-4
 
 
 class Report(NamedTuple):
@@ -65,8 +67,10 @@ class LocalSearch:
     def is_settled(self) -> bool:
         """Whether nothing that matters is left to gain in the region."""
         report, before = self.report, self._before
-        varies = before.scale * math.sqrt(report.signal + report.doubt) > _SETTLED * self._scale
-        return not varies or bool((self.region.sd < 2e-9).all())
+        variation = math.sqrt(report.signal + report.doubt)
+        share = before.scale * variation / self._scale
+        is_small = share < _SLIGHT and self.region.sd[self.cube.is_ordered].max(initial=0) < _SMALL
+        return is_small or share < _NONE or variation < _UNRESOLVED * math.sqrt(before.common_noise)
 
     @property
     def common_noise(self) -> float:
@@ -99,14 +103,16 @@ class LocalSearch:
         view, region, d = self.view(evidence), self.region, self.cube.dim
         barrier = evidence.barrier(region)
         draws = region.draw(max(_FEWEST_DRAWS, 2 * d), self.cube, self.run.rng)
-        centre = descend(view, barrier, self.cube, np.vstack([view.U, draws]), self.run.rng)
+        centre = descend(view, barrier, self.cube, np.vstack([view.sites, draws]), self.run.rng)
         if (clear := barrier.clearance(draws) > 0).sum() > 5:
             draws = draws[clear]
+        # Other categories are other responses, and say nothing of how wide the region should be.
+        draws = np.where(self.cube.is_ordered, draws, centre)
         mean, variance = view.against_first(np.vstack([centre, draws]))
         # Judged on the lower draws, since it is there that the minimum is decided.
         doubt = variance[mean <= np.quantile(mean, 0.7)].mean() + view.roughness
         # Moves that undo each other are no reason to grow, however long they are.
-        self._drift += _MEMORY * (centre - region.centre - self._drift)
+        self._drift += _MEMORY * ((centre - region.centre) * self.cube.is_ordered - self._drift)
         report = Report(
             float(region.distance(region.centre + self._drift)), mean.var(), doubt, view.noise
         )
@@ -124,7 +130,7 @@ class LocalSearch:
             floor=room * _SIGNAL * math.sqrt(2 * error / d),
             factor=factor,
             pace=pace,
-            least_sd=self.cube.least_sd,
+            cube=self.cube,
         )
         self.report, self._before, self._seen = report, view, evidence.replications
         self._latest = None

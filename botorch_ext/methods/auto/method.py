@@ -52,6 +52,7 @@ class Auto(Method):
         replications: The replications at each site of a round. By default they grow with the run.
     """
 
+    refuses = frozenset()
     asks_ahead = is_light = True
     allows_common_random_numbers = prefers_common_random_numbers = True
 
@@ -72,22 +73,23 @@ class Auto(Method):
         self.replications = (
             None if replications is None else check_count("replications", replications)
         )
-        self.block_size = d + _EXTRA_SITES
         self.cube, self._table = Cube(run.space), CellTable(run)
+        self.block_size = self.cube.dim + _EXTRA_SITES
         data = run.observations
         self._block = max((data.streams(x).max(initial=0) // BLOCK for x in data.X), default=0)
         self._in_block: set[bytes] = set()
         self._local: LocalSearch | None = None
         self._choice: Choice | None = None
         self._gathered: Evidence | None = None
-        self._reserve = math.ceil(_CONFIRMATION * run.total)
+        self._reserve = math.ceil(_CONFIRMATION * run.total) * (4 if len(run.starts) else 3) // 3
 
     def batches(self) -> Plan:
         run = self.run
         yield from self._design()
         survey = Survey(run, self.cube, self._evidence())
-        start = survey.view.U[survey.view.mean(survey.view.U).argmin()]
-        self._local = LocalSearch(run, self.cube, Region.ball(start, _FIRST_SD), survey)
+        self._local = LocalSearch(
+            run, self.cube, self._region(self._start(survey), _FIRST_SD), survey
+        )
         if (yield from self._search(survey)):
             return "deterministic"
         while True:
@@ -115,9 +117,9 @@ class Auto(Method):
         if (missing := self.design_size - run.sites) > 0:
             X = run.space.sample(missing, run.rng)
             # Second replications show whether there is any noise, even if few can be spared.
-            paired = X[: min(3, run.remaining - len(X) - 2)] if count == 1 else X[:0]
+            paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
             yield self._on_fresh_streams(X, count, _DESIGN_BLOCKS * self.block_size)
-            if len(paired):
+            if len(paired) and not run.observations.noisy.any():
                 yield self._on_fresh_streams(paired[run.viable(paired)], 1, together=1)
         while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:
             # There is nothing to model yet: results are pending, or replications have failed.
@@ -125,6 +127,24 @@ class Auto(Method):
                 X[run.viable(X)][: max(2, run.batch_size)], min(2, count), together=1
             )
         return None
+
+    def _start(self, survey: Survey) -> np.ndarray:
+        """The best site by the survey, or a starting point whose own outputs look no worse."""
+        run, view, data = self.run, survey.view, self.run.observations
+        U = view.sites if len(view.sites) else self.cube.encode(data.X[run.observed()])
+        mean = view.shift + view.scale * view.mean(U)
+        rows = (
+            [row for row in run.observed() if (data.X[row] == run.starts).all(-1).any()]
+            if len(run.starts)
+            else []
+        )
+        U = np.vstack([self.cube.encode(data.X[rows]), U])
+        return U[np.r_[run.sign * data.mean[rows], mean].argmin()]
+
+    def _region(self, centre: np.ndarray, sd: float) -> Region:
+        """A region of this width in a plain box, and in proportion where constraints cut that."""
+        covariance = self.cube.widened(np.diag(12 * (sd * self.cube.sd) ** 2), centre)
+        return Region.ball(centre, np.sqrt(covariance.diagonal()))
 
     def _search(self, survey: Survey) -> Plan:
         """Run rounds until only the confirmation is left. Return a reason if none is needed."""
@@ -138,7 +158,7 @@ class Auto(Method):
             local.step(
                 evidence,
                 count,
-                min(1.0, sites / self.block_size) * (1 - survey.share * survey.leads),
+                min(1.0, sites / self.block_size) * (not survey.leads and not local.is_settled),
             )
             if filled >= self.block_size or is_last:
                 self._block, self._in_block, filled = self._block + 1, set(), 0
@@ -166,8 +186,11 @@ class Auto(Method):
             better = survey.look(evidence, local.region)
             if better is not None:
                 spacing = self.design_size ** (-1 / self.cube.dim)
-                sd = max(min(_FIRST_SD, spacing / 2), math.sqrt(np.square(local.region.sd).mean()))
-                self._local = LocalSearch(self.run, self.cube, Region.ball(better, sd), survey)
+                sd = max(
+                    min(_FIRST_SD, spacing / 2),
+                    math.sqrt(np.square(local.region.sd / self.cube.sd).mean() / 12),
+                )
+                self._local = LocalSearch(self.run, self.cube, self._region(better, sd), survey)
         assert self._local is not None
         return self._local
 
@@ -187,9 +210,12 @@ class Auto(Method):
             self._reserve = math.ceil(_FREE_CONFIRMATION * run.total)
         size = max(growth * done, min(run.total, _HORIZON) / _MOST_EARLY_ROUNDS)
         # Only repeats tell noise from roughness, but where there is little they can be rare.
+        is_stated = not np.isnan(run.observations.stated).all()
         single = (
-            is_quiet and rounds % 3 and not self._awaits_variation()
-        ) or run.total < 40 * self.block_size
+            is_stated
+            or (is_quiet and rounds % 3 and not self._awaits_variation())
+            or run.total < 40 * self.block_size
+        )
         return max(1 if single else 2, round(size / self.block_size))
 
     def _awaits_variation(self) -> bool:
@@ -224,23 +250,39 @@ class Auto(Method):
             self._choice = Choice(run.observations.X[row], guess, run.observations.count[row])
         # In parts, so that a choice which disappoints can be replaced.
         part = max(math.ceil(self._reserve / 3), run.batch_size)
-        return self._on_fresh_streams(self._choice.x[None], part, together=1)
+        X = self._choice.x[None]
+        if not len(self._choice.fresh(run)) and run.remaining >= 2.5 * part > 2.5 * _FEWEST_OWN:
+            # On the same streams as the start, so that the improvement is measured closely.
+            X = distinct_rows(np.vstack([X, run.starts[:1]]))
+        return self._on_fresh_streams(X, part, together=2)
 
     def _best_site(self) -> tuple[int, Guess]:
         """The best site by the closest view, unless another's own outputs are clearly better."""
         run, data, evidence = self.run, self.run.observations, self._evidence()
-        view = whole_view(run, evidence) if self._local is None else self._local.view(evidence)
+        view = (
+            whole_view(run, self.cube, evidence)
+            if self._local is None
+            else self._local.view(evidence)
+        )
         distance = 0 if view.is_whole else view.region.distance(view.U)
-        mean = np.where(distance <= max(2, np.min(distance)), view.mean(view.U), np.inf)
+        distance = np.where(view.is_usable, distance, np.inf)
+        if np.isinf(distance).all():
+            return self._by_own_outputs(run.best_observed(), view.guess(view.U[0]).noise)
+        mean = np.where(distance <= max(2, distance.min()), view.mean(view.U), np.inf)
         if self._choice is not None and self._choice.disappoints(run) and len(set(mean)) > 2:
             mean[view.cells.row == data.index(self._choice.x)] = np.inf
         guess = view.guess(view.U[mean.argmin()])
         error = np.fmax(data.variance, guess.noise) / data.count.clip(1)
         lead = run.sign * (guess.mean - data.mean) - _CLEARLY * np.sqrt(error + guess.variance)
-        lead = np.where(evidence.is_bad | (data.count < _FEWEST_OWN), 0, lead)
+        lead = np.where(evidence.is_bad | ~run.inside | (data.count < _FEWEST_OWN), 0, lead)
         if lead[row := int(lead.argmax())] > 0:
-            return row, Guess(data.mean[row], error[row], error[row] * data.count[row])
+            return self._by_own_outputs(row, guess.noise)
         return view.cells.row[mean.argmin()], guess
+
+    def _by_own_outputs(self, row: int, least_noise: float) -> tuple[int, Guess]:
+        data = self.run.observations
+        noise = float(np.fmax(data.variance[row], least_noise))
+        return row, Guess(data.mean[row], noise / data.count[row], noise)
 
     def _evidence(self) -> Evidence:
         if (
@@ -259,4 +301,4 @@ class Auto(Method):
     def _batch(self, X: np.ndarray, replications: int, blocks: np.ndarray) -> list[Request]:
         self._in_block.update(map(site_key, X))
         batch = requests(X, replications)
-        return SharedBatch(batch, blocks) if self.run.common_random_numbers else batch
+        return SharedBatch(batch, blocks) if self.run.shares_blocks else batch

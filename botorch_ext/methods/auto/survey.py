@@ -30,7 +30,7 @@ _FIRST_LEAD, _LAST_LEAD, _FADING = 0.5, 2.0, 0.7
 # With this few replications a variable, and up to so many variables, every output must be placed
 # with care, and the survey leads. More delays the local search, which rough responses need.
 _SCARCE, _FEW_VARIABLES = 30, 8
-_BUSY, _WHEN_BUSY, _WHEN_IDLE = 0.15, 1.15, 1.4  # the data's growth between looks, by the share
+_BUSY, _WHEN_BUSY, _WHEN_IDLE = 0.15, 1.2, 1.5  # the data's growth between looks, by the share
 
 
 class Survey:
@@ -53,7 +53,7 @@ class Survey:
         self._to_gaps, self._looked = 0.0, 0
         self.leads = run.total < _SCARCE * (cube.dim + 4) and cube.dim <= _FEW_VARIABLES
         self._caution = 1.0 if self.leads else _CAUTION
-        self.view = whole_view(run, evidence)
+        self.view = whole_view(run, self.cube, evidence)
 
     def is_due(self, evidence: Evidence) -> bool:
         growth = _WHEN_BUSY if self.share > _BUSY else _WHEN_IDLE
@@ -63,7 +63,7 @@ class Survey:
         """Look again, and return any site outside `region` that is clearly better."""
         run = self.run
         if self._looked:
-            self.view = whole_view(run, evidence, self.view)
+            self.view = whole_view(run, self.cube, evidence, self.view)
         view, self._looked = self.view, evidence.replications
         spread = self._pool[run.rng.permutation(len(self._pool))[:_SPREAD]]
         U = self._points = self._candidates(evidence, region, spread)
@@ -110,9 +110,9 @@ class Survey:
                 ]
             ]
 
-        inside = view.U[region.distance(view.U) < 1]
+        inside = view.sites[region.distance(view.sites) < 1]
         inside = inside[np.argsort(view.mean(inside), kind="stable")[:_KEPT_INSIDE]]
-        found = [region.centre[None], inside, hopeful(np.vstack([view.U, spread]))]
+        found = [region.centre[None], inside, hopeful(np.vstack([view.sites, spread]))]
         for parents, step in ((found[2], 0.2), (found[0], 0.2))[: 1 + self.leads]:
             if len(parents):
                 found.append(hopeful(cube.encode(neighbours(self.run, cube.decode(parents), step))))
@@ -129,16 +129,19 @@ class Survey:
         self.share = share * min(1.0, _EASY_VARIABLES / self.cube.dim)
 
 
-def whole_view(run: Run, evidence: Evidence, before: View | None = None) -> View:
+def whole_view(run: Run, cube: Cube, evidence: Evidence, before: View | None = None) -> View:
     """A view of the cube, stretched along the variables that mattered most in the one `before`."""
     U, d = evidence.U, evidence.sites.shape[-1]
     kept = thin(U, evidence.cells.size, view_size(d) * 5 // 4 if d < 30 else view_size(d))
     stretch = np.ones(d)
     if before is not None:
-        effect = np.square(before.slopes(before.U[:: 1 + len(before.U) // 60])).mean(0)
+        effect = np.square(cube.sd * before.slopes(before.U[:: 1 + len(before.U) // 60])).mean(0)
         stretch = (effect / (effect.mean() or 1.0) + 0.1) ** 0.25
-    region = Region.ball(np.full(d, 0.5), math.sqrt(np.square(stretch).mean() / 12) / stretch)
-    return View(run, evidence.cells.take(kept), U[kept], region, before)
+    # The search may have left the cube along an open variable, and the view must follow it there.
+    beyond = np.where(np.isinf(cube.bounds), [U.min(0).clip(max=0), U.max(0).clip(1) - 1], 0.0)
+    centre, sd = cube.centre + beyond.mean(0), cube.sd * (1 + beyond[1] - beyond[0])
+    region = Region.ball(centre, sd * math.sqrt(np.square(stretch).mean()) / stretch)
+    return View(run, evidence.cells.take(kept), U[kept], region, before, sd=sd)
 
 
 def thin(U: np.ndarray, size: np.ndarray, most: int) -> np.ndarray:

@@ -1,0 +1,21 @@
+"""The set of inputs that a simulator may be run at. Only this package knows the user's values.
+
+The layers above see a `Domain`, in which a point is a row of numbers: each number as the user gave
+it, and each category as its index.
+"""
+
+from botorch_ext.space.domain import Domain, distinct_rows
+from botorch_ext.space.linear import Linear
+from botorch_ext.space.public import Space, as_space
+from botorch_ext.space.variables import Categorical, Integer, Real
+
+__all__ = [
+    "Categorical",
+    "Domain",
+    "Integer",
+    "Linear",
+    "Real",
+    "Space",
+    "as_space",
+    "distinct_rows",
+]
