@@ -274,7 +274,8 @@ def test_a_journal_speaks_in_names_and_resumes(tmp_path):
             raise KeyboardInterrupt
         return Estimate(shop(x, rng), 1 / 3)
 
-    be.minimize(simulate, SHOP, 80, journal=path, **settings)
+    with pytest.raises(KeyboardInterrupt):
+        be.minimize(simulate, SHOP, 80, journal=path, **settings)
     assert '"rule": "lifo"' in path.read_text().replace('":"', '": "')
     resumed = be.minimize(simulate, SHOP, 80, journal=path, **settings)
     assert len(calls) == 81

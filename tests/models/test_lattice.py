@@ -27,7 +27,7 @@ from botorch_ext.models.lattice import LatticeGMRF
 
 
 def box(*bounds, feasible=None):
-    return Lattice.of(Space(list(bounds), integer=True, feasible=feasible))
+    return Lattice.of(Space(list(bounds), integer=True, feasible=feasible).domain)
 
 
 def factored(lattice):
@@ -359,7 +359,7 @@ def test_the_default_box_comes_from_the_transform_or_the_data():
         ([9, 3], {"space": TRIANGLE}, "not a node.*StochasticKrigingGP"),
         ([2, 21], {"space": BOUNDS}, "not a node.*StochasticKrigingGP"),
         ([2, 7], {"space": [(0, 9)]}, "1 variables"),
-        ([2, 7], {"space": Space([(0, 9), (0, 9)], integer=[0])}, "continuous.*auto"),
+        ([2, 7], {"space": Space([(0, 9), (0, 9)], integer=[0])}, "needs integer variables.*auto"),
         ([2, 7], {"space": Space([(0, 9)] * 2, True, lambda x: False)}, "rejects every point"),
         ([2, 7], {"neighbourhood": "king"}, "'axial', 'diagonal'"),
         ([1] * 10, {"space": [(1, 100)] * 10}, r"1e\+20 points.*auto"),
