@@ -1,17 +1,22 @@
 """`minimize`, `maximize` and `fit_to_precision`: a whole run in one call."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Unpack
 
 from botorch_ext.checks import check_choice, check_number
 from botorch_ext.driver import Driver, RunSettings
 from botorch_ext.methods.bounded_error import RULES, Target
 from botorch_ext.observations import Observations
-from botorch_ext.optimizer.study import Study
+from botorch_ext.optimizer.study import Aims, Study
 from botorch_ext.precision import PrecisionResult, PrecisionStudy
 from botorch_ext.result import Result
 from botorch_ext.running.replication import Simulator
+
+
+class Settings(Aims, RunSettings):
+    """The further keywords of `minimize` and `maximize`."""
 
 
 def minimize(
@@ -24,14 +29,13 @@ def minimize(
     *,
     observations: Observations | None = None,
     device: Any = "cpu",
-    x0: Any = None,
-    **settings: Unpack[RunSettings],
+    **settings: Unpack[Settings],
 ) -> Result:
     """Find the input with the lowest mean output.
 
     Args:
-        simulate: `simulate(x, rng)` runs one replication and returns a number or an `Estimate`.
-            It should take all its randomness from `rng`, a NumPy generator.
+        simulate: `simulate(x, rng)` runs one replication and returns a number, an `Estimate`, or a
+            mapping of names to those. It should take all its randomness from the generator `rng`.
         space: A `Space`, or its first argument.
         budget: The most calls of `simulate` to make.
         method: The method's name.
@@ -42,12 +46,20 @@ def minimize(
         device: Where the method's model computes.
         x0: A starting point, or a list of them. It is simulated first, and the answer is measured
             against it. With one, `auto` takes infinite bounds.
+        objective: The name of the output to optimise, if there are several.
+        subject_to: `(low, high)` limits on the means of outputs, by name, with None for no limit.
+        tolerance: Stop once no feasible point can beat the answer by more than this.
+        confidence: That of the answer's feasibility and of its `gap`; 0.95 by default.
         workers: The number of local processes to simulate in; 1 (the default) simulates in this
             one. With `executor`, the number of replications that it can run at once.
         executor: A `concurrent.futures.Executor` to simulate on. It is left running.
+        asynchronous: Plan while replications run, so that no worker waits for the slowest. The
+            answer then depends on their timing.
         journal: A file that records every replication. The same call resumes it, and a larger
             `budget` extends it.
         max_seconds: Start no replication after this time.
+        timeout: The seconds after which one replication is ended, and counts as failed. The
+            simulator then runs in a worker process, even with one worker.
         on_error: When a replication raises or returns no finite number, "raise" (the default) ends
             the run, and "skip" charges it to the budget and goes on.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
@@ -63,8 +75,8 @@ def minimize(
         ...     return (x[0] - 1.5) ** 2 + rng.normal()
         >>> minimize(simulate, [(0, 5)], budget=200).x
     """
-    plan = (method, seed, options, observations, device, settings.get("workers", 1), x0)
-    return Driver(simulate, Study(space, budget, False, *plan), **settings).run()
+    study = partial(Study, space, budget, maximize=False, method=method, seed=seed, options=options)
+    return _driver(simulate, study, observations, device, settings).run()
 
 
 def maximize(
@@ -77,12 +89,11 @@ def maximize(
     *,
     observations: Observations | None = None,
     device: Any = "cpu",
-    x0: Any = None,
-    **settings: Unpack[RunSettings],
+    **settings: Unpack[Settings],
 ) -> Result:
     """Find the input with the highest mean output. The arguments are those of `minimize`."""
-    plan = (method, seed, options, observations, device, settings.get("workers", 1), x0)
-    return Driver(simulate, Study(space, budget, True, *plan), **settings).run()
+    study = partial(Study, space, budget, maximize=True, method=method, seed=seed, options=options)
+    return _driver(simulate, study, observations, device, settings).run()
 
 
 def fit_to_precision(
@@ -121,8 +132,8 @@ def fit_to_precision(
             `kernel` and `batch_size`.
         observations: Earlier outputs to start from. They do not count against the budget.
         device: Where the model computes.
-        settings: `workers`, `executor`, `journal`, `max_seconds`, `on_error`, `progress` and
-            `callback`, as for `minimize`. A journal can be resumed with another precision.
+        settings: `workers`, `executor`, `journal`, `max_seconds`, `timeout`, `on_error`, `progress`
+            and `callback`, as for `minimize`. A journal can be resumed with another precision.
 
     Example:
         >>> surface = fit_to_precision(lambda x, rng: x[0] ** 2 + rng.normal(0, 0.2), [(1, 2)])
@@ -138,9 +149,34 @@ def fit_to_precision(
         raise ValueError(
             "No noisy fit is exact. Make `relative_error` or `absolute_error` positive."
         )
-    plan = (method, seed, options, observations, device, settings.get("workers", 1))
-    result = Driver(simulate, PrecisionStudy(target, space, budget, False, *plan), **settings).run()
+    if aims := sorted(settings.keys() & Aims.__annotations__.keys()):
+        raise TypeError(f"`fit_to_precision` looks for no optimum, so it takes no `{aims[0]}`.")
+    study = partial(
+        PrecisionStudy,
+        target,
+        space,
+        budget,
+        maximize=False,
+        method=method,
+        seed=seed,
+        options=options,
+    )
+    result = _driver(simulate, study, observations, device, settings).run()
     assert isinstance(result, PrecisionResult)
     if not result.reached and result.stop_reason in ("budget", "crosses_zero"):
         warnings.warn(result.message, stacklevel=2)
     return result
+
+
+def _driver(
+    simulate: Simulator,
+    study: Callable[..., Study],
+    observations: Observations | None,
+    device: Any,
+    settings: Mapping[str, Any],
+) -> Driver:
+    """Give the `study` the `settings` that are about the problem, and its driver the rest."""
+    aims = {name: value for name, value in settings.items() if name in Aims.__annotations__}
+    rest = {name: value for name, value in settings.items() if name not in aims}
+    made = study(observations=observations, device=device, workers=rest.get("workers", 1), **aims)
+    return Driver(simulate, made, **rest)

@@ -8,20 +8,27 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NoReturn, TypedDict
 
 from tqdm.auto import tqdm
 
-from botorch_ext.checks import check_choice, check_number
+from botorch_ext.checks import check_choice, check_flag, check_number
 from botorch_ext.optimizer.ledger import Ledger
+from botorch_ext.optimizer.outage import OutageWatch
+from botorch_ext.optimizer.problem import check_asks_ahead
 from botorch_ext.optimizer.study import Study
+from botorch_ext.outputs import names_of
 from botorch_ext.result import Result
+from botorch_ext.running.chunks import Place, timed_out
 from botorch_ext.running.errors import SimulationError
+from botorch_ext.running.executors import OnExecutor
 from botorch_ext.running.journal import Journal
-from botorch_ext.running.replication import Failure, Outcome, Simulator
-from botorch_ext.running.runners import ParallelRunner, Runner
+from botorch_ext.running.replication import Failure, Outcome, Output, Simulator
+from botorch_ext.running.runners import ParallelRunner, Runner, SerialRunner
 from botorch_ext.running.streams import Task
+from botorch_ext.running.workers import Workers
 
+_ASSUMED_WIDTH = 32  # of an executor
 _LOOKS_DETERMINISTIC = (
     "and no repeat differed, so it is taken to be deterministic. If it is, pass "
     '`options={"deterministic": True}`. If not, it may be seeding itself with a constant.'
@@ -31,6 +38,10 @@ _REPEATS_ITS_DRAWS = (
     "same draws, which makes the interval too narrow."
 )
 _CURE = "Take all randomness from `rng`, or seed other generators with `int(rng.integers(2**63))`."
+_LEFT_RUNNING = (
+    "A replication has outlasted `timeout`. An executor cannot cancel it, so it counts as failed "
+    "but goes on running, with any program that it has started. `workers` alone would end it."
+)
 
 
 class RunSettings(TypedDict, total=False):
@@ -38,8 +49,10 @@ class RunSettings(TypedDict, total=False):
 
     workers: int
     executor: Executor | None
+    asynchronous: bool
     journal: str | os.PathLike[str] | None
     max_seconds: float | None
+    timeout: float | None
     on_error: Literal["raise", "skip"]
     progress: bool | None
     callback: Callable[[Result], Any] | None
@@ -55,8 +68,10 @@ class Driver:
         *,
         workers: int = 1,
         executor: Executor | None = None,
+        asynchronous: bool = False,
         journal: str | os.PathLike[str] | None = None,
         max_seconds: float | None = None,
+        timeout: float | None = None,
         on_error: str = "raise",
         progress: bool | None = None,
         callback: Callable[[Result], Any] | None = None,
@@ -72,74 +87,151 @@ class Driver:
             raise TypeError("`callback` must be a function of the result so far.")
         check_choice("on_error", on_error, ("raise", "skip"))
         check_choice("progress", progress, (None, True, False))
+        self._is_parallel = workers > 1 or executor is not None
+        self._ahead = check_flag("asynchronous", asynchronous)
+        if self._ahead:
+            check_asks_ahead(study.name, study.method, self._is_parallel)
         seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, 0)
         self._deadline = time.monotonic() + seconds
+        self._timeout = None if timeout is None else check_number("timeout", timeout, 0)
         self._simulate, self._study, self._callback = simulate, study, callback
-        self._workers, self._executor = workers, executor
+        self._workers, self._executor = int(workers), executor
         self._skip, self._progress, self._path = on_error == "skip", progress, journal
         self._run, self._ledger = study.run, Ledger(study)
-        self._last_failure: Failure | None = None
-        self._warned = False
+        self._watch: OutageWatch | None = None
+        self._is_down, self._warned = False, set[str]()
 
     def run(self) -> Result:
         """Run to the end. Whatever is raised on the way carries the result so far."""
+        study = self._study
         try:
             with contextlib.ExitStack() as cleanup:
                 if self._path is not None:
-                    journal = cleanup.enter_context(contextlib.closing(Journal(self._path)))
-                    self._ledger.resume(journal)
-                runner = self._runner()
-                cleanup.callback(runner.close)
+                    self._ledger.books.append(journal := cleanup.enter_context(Journal(self._path)))
+                    self._ledger.resume(journal, f"The journal {journal.path}", keeps_pending=False)
+                if self._skip:
+                    self._watch = OutageWatch(self._run, study.outstanding)
+                    cleanup.callback(self._void_an_outage, self._watch)
                 self._bar = cleanup.enter_context(self._progress_bar())
-                reason = self._loop(runner)
+                reason = self._loop(cleanup.enter_context(contextlib.closing(self._runner())))
             if not self._run.sites:
-                failure = self._last_failure or Failure("is recorded as failed in the journal")
-                raise SimulationError(
-                    f"All {self._run.spent} replications failed. The last one {failure.reason}."
-                ) from failure.cause
+                raise SimulationError(f"All {self._run.spent} replications so far have failed.")
             self._check_generator(finished=True)
-            return self._study.result(stop_reason=reason)
+            result = study.result(stop_reason=reason)
         except BaseException as error:
             reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
-            self._ledger.tell()
+            study.flush()
             with contextlib.suppress(AttributeError):
-                error.result = self._study.salvage(reason)  # type: ignore[attr-defined]
+                error.result = study.salvage(reason)  # type: ignore[attr-defined]
             raise
+        if result.feasibility < result.confidence:
+            warnings.warn(result.caveats[0], stacklevel=3)
+        return result
 
     def _loop(self, runner: Runner) -> str | None:
-        study, ledger = self._study, self._ledger
-        while not study.done:
-            ledger.ask()
-            runner.run(ledger.batch.missing(), self._record, self._deadline)
-            has_news = bool(ledger.batch.tasks)  # there is none when the method has just stopped
-            ledger.tell()
+        """Return why the run has ended, if that is not for the study to say."""
+        study, reason = self._study, None
+        while not study.done and reason is None:
+            spent, is_open = self._run.spent, self._run.pending and not runner.outstanding
+            tasks = study.outstanding.missing() if is_open else self._ask()
+            runner.run(tasks, ahead=self._ahead and study.can_ask)
+            self._rule_out_an_outage(runner)
+            study.flush()
             self._check_generator(finished=False)
-            stopped = has_news and not self._run.pending and self._callback_stops()
-            if stopped and not study.done:
-                return "callback"
-            if time.monotonic() > self._deadline and not study.done:
-                return "max_seconds"
-        return None
+            if time.monotonic() > self._deadline:
+                reason = "max_seconds"
+            if self._run.spent > spent and self._callback_stops():
+                reason = reason or "callback"
+        runner.finish()
+        study.flush()
+        return None if study.done else reason
+
+    def _ask(self) -> list[Task]:
+        tasks = self._ledger.ask()
+        if self._watch is not None:
+            self._watch.expect(tasks)
+        if (step := self._study.latest) is not None:
+            claims = {"mean": f"{step.mean:.4g}"}
+            claims |= {"gap": f"{step.gap:.3g}"} if step.gap < math.inf else {}
+            claims |= {"feasibility": f"{step.feasibility:.0%}"} if self._run.goal.limits else {}
+            self._bar.set_postfix(claims, refresh=False)
+        return tasks
 
     def _record(self, task: Task, outcomes: list[Outcome]) -> None:
+        """Keep outcomes. Unless failures are skipped, the first is raised, and is not kept."""
+        outcomes = [*map(self._vetted, outcomes)]
+        if not self._skip and not all(isinstance(one, Output) for one in outcomes):
+            self._raise_the_first_failure(task, outcomes)
         self._ledger.record(task, outcomes)
-        if isinstance(outcomes[-1], Failure):
-            self._last_failure = outcomes[-1]
         self._bar.update(len(outcomes))
+        if self._watch is not None:
+            self._watch.see(task, outcomes)
+            self._stop_in_an_outage(self._watch)
+
+    def _vetted(self, outcome: Outcome) -> Outcome:
+        if isinstance(outcome, Output):
+            reason = self._study.mismatch(names_of(outcome.value))
+            return outcome if reason is None else Failure(f"returned a result that {reason}")
+        if self._executor is not None and self._timeout and outcome == timed_out(self._timeout):
+            self._warn(_LEFT_RUNNING)
+        return outcome
+
+    def _raise_the_first_failure(self, task: Task, outcomes: list[Outcome]) -> NoReturn:
+        failed = {i: one for i, one in enumerate(outcomes, task.first) if isinstance(one, Failure)}
+        for index, outcome in enumerate(outcomes, task.first):
+            if index not in failed:
+                self._ledger.record(task.part(index, 1), [outcome])
+        reason, cause = failed[min(failed)]
+        raise SimulationError(
+            f"{task.describe(min(failed))} {reason}. Correct the simulator, exclude such points "
+            'with `feasible`, or pass `on_error="skip"`. The result so far is on this error\'s '
+            "`.result`."
+        ) from cause
+
+    def _rule_out_an_outage(self, runner: Runner) -> None:
+        """If the last replications have failed, go on to one that succeeds."""
+        if (watch := self._watch) is None:
+            return
+        study = self._study
+        while watch.has_failed and time.monotonic() <= self._deadline:
+            if runner.outstanding:
+                runner.run([], ahead=True)
+            elif self._run.remaining:
+                control = study.claim(study.streams.next(watch.control(), 1), alone=True)
+                self._ledger.ask_control(control)
+                watch.expect([control])
+                runner.run([control])
+            else:
+                self._stop_in_an_outage(watch, is_exhausted=True)
+                return
+
+    def _stop_in_an_outage(self, watch: OutageWatch, is_exhausted: bool = False) -> None:
+        if watch.is_outage(is_exhausted):
+            self._is_down = True
+            raise watch.error()
+
+    def _void_an_outage(self, watch: OutageWatch) -> None:
+        """Take back its failures, once the replications that were running have ended too."""
+        if self._is_down:
+            self._ledger.void(watch.unexplained())
 
     def _check_generator(self, finished: bool) -> None:
-        """Warn, once, where a simulator that ignores `rng` would mislead the run."""
-        run, is_parallel = self._run, self._workers > 1 or self._executor is not None
-        if run.drew is not False or self._warned:
+        """Warn where a simulator that ignores `rng` would mislead the run."""
+        run = self._run
+        if run.drew is not False:
             return
-        if not run.observations.noisy.any():
-            unsaid = run.declared is None and not run.presumed
-            self._warned = finished and unsaid and run.is_deterministic
-            harm = _LOOKS_DETERMINISTIC
+        if run.is_noisy:
+            harm = _REPEATS_ITS_DRAWS if self._is_parallel else None
         else:
-            self._warned, harm = is_parallel, _REPEATS_ITS_DRAWS
-        if self._warned:
-            warnings.warn(f"The simulator never drew from `rng`, {harm} {_CURE}", stacklevel=1)
+            is_unsaid = run.declared is None and not run.presumed
+            harm = _LOOKS_DETERMINISTIC if finished and is_unsaid and run.is_deterministic else None
+        if harm:
+            self._warn(f"The simulator never drew from `rng`, {harm} {_CURE}")
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            warnings.warn(text, stacklevel=1)
 
     def _callback_stops(self) -> bool:
         if self._callback is None or not self._run.sites:
@@ -150,13 +242,21 @@ class Driver:
             return True
 
     def _runner(self) -> Runner:
-        if self._workers == 1 and self._executor is None:
-            return Runner(self._simulate, self._skip)
-        return ParallelRunner(self._simulate, self._skip, self._workers, self._executor)
+        simulate, width, timeout = self._simulate, self._workers, self._timeout
+        is_over = not self._run.remaining and not self._study.outstanding.missing()
+        if is_over or not (self._is_parallel or timeout):
+            return SerialRunner(simulate, self._record, self._deadline)
+        place: Place
+        if self._executor is None:
+            place = Workers(simulate, width, timeout)
+        else:
+            place = OnExecutor(simulate, self._executor, timeout)
+            width = width if width > 1 else _ASSUMED_WIDTH
+        return ParallelRunner(place, width, self._record, self._deadline)
 
     def _progress_bar(self) -> tqdm:
         shown = self._progress
         if shown is None:
             shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        done = self._run.spent + self._ledger.batch.finished
+        done = self._run.spent + self._study.outstanding.arrived
         return tqdm(total=self._run.budget, initial=done, unit="rep", disable=not shown)

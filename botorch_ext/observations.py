@@ -1,20 +1,34 @@
 """Simulation outputs, grouped by the site that they were drawn at."""
 
 import math
-from collections.abc import Sequence
+from array import array
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from botorch_ext.checks import check_count, read_floats, read_point
-from botorch_ext.estimate import Estimate
+from botorch_ext.checks import check_choice, check_count, read_floats, read_point
 from botorch_ext.extras import needs
+from botorch_ext.outputs import (
+    COUNT,
+    CUBES,
+    HIGHEST,
+    LOWEST,
+    MEAN,
+    SPREAD,
+    STATED,
+    Column,
+    Numbers,
+    as_values,
+    extend,
+    mismatch,
+    read_outputs,
+)
 from botorch_ext.rounding import is_noise
 from botorch_ext.space import Space, as_space
 from botorch_ext.space.frames import Table, read_table, write_table
 
-_COLUMNS = _COUNT, _MEAN, _SPREAD, _FAILURES, _CUBES, _LOWEST, _HIGHEST, _STATED = range(8)
 NO_STREAM = -1
 # A method's shared streams come in blocks: stream `i` of block `b` has the label `b * BLOCK + i`.
 BLOCK = 2**32
@@ -25,12 +39,45 @@ def site_key(x: ArrayLike) -> bytes:
     return (np.asarray(x, dtype="<f8") + 0.0).tobytes()
 
 
+class _Store:
+    """What the views of all outputs share. Its arrays have spare rows."""
+
+    def __init__(self, dim: int) -> None:
+        self.X, self.failures = np.empty((16, dim)), np.zeros(16, dtype=np.int64)
+        self.index: dict[bytes, int] = {}
+        self.streams: dict[int, array[int]] = {}  # only for sites that have shared any
+        self.columns: dict[str | None, Column] = {None: Column()}
+        self.replications = 0
+
+    def site(self, point: np.ndarray) -> int:
+        """The row of `point`, which is added if it is new."""
+        key = site_key(point)
+        if key not in self.index:
+            site = self.index[key] = len(self.index)
+            if site == len(self.X):
+                self.X = np.vstack([self.X, np.empty_like(self.X)])
+                self.failures = np.pad(self.failures, (0, site))
+            self.X[site] = point
+            for column in self.columns.values():
+                column.add_site()
+        return self.index[key]
+
+    def copy(self) -> "_Store":
+        twin = _Store(0)
+        twin.X, twin.failures, twin.index = self.X.copy(), self.failures.copy(), dict(self.index)
+        twin.streams = {site: labels[:] for site, labels in self.streams.items()}
+        twin.columns = {name: column.copy() for name, column in self.columns.items()}
+        twin.replications = self.replications
+        return twin
+
+
 class Observations:
     """Every replication so far, with running moments for each distinct site.
 
     Row `i` of `X`, `count`, `mean`, `variance` and `failures` describes one site; sites keep the
     order in which they were first added. `len` counts sites. `X` holds points as `Space.encode`
-    gives them, and the methods take either those or the points themselves.
+    gives them, and the methods take either those or the points themselves. Of several outputs, the
+    moments and values are those of the run's objective, or else of the first; `of` gives another's.
 
     Args:
         dim: The number of variables, or their `Space`.
@@ -45,16 +92,11 @@ class Observations:
     def __init__(self, dim: int | Space) -> None:
         self.space = dim if isinstance(dim, Space) else None
         self.dim = dim.dim if isinstance(dim, Space) else check_count("dim", dim)
-        self._X = np.empty((16, self.dim))
-        self._moments = np.zeros((16, len(_COLUMNS)))
-        self._values: list[list[float]] = []
-        self._streams: dict[int, list[int]] = {}  # only for sites that have shared any
-        self._errors: dict[int, list[float]] = {}  # only for sites that have had an `Estimate`
-        self._index: dict[bytes, int] = {}
-        self._replications = 0
+        self._store = _Store(self.dim)
+        self._shown: str | None = None
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._store.index)
 
     def __repr__(self) -> str:
         return f"<Observations: {self.replications} replications at {len(self)} sites>"
@@ -62,66 +104,73 @@ class Observations:
     def add(self, x: Any, values: Any, failures: int = 0, streams: ArrayLike | None = None) -> None:
         """Record the outputs `values` at `x`, and `failures` replications that gave none.
 
-        An output is a number or an `Estimate`. `streams` has a whole number for each. Outputs with
-        equal numbers, at any site, shared their random numbers, unless the number is negative.
+        An output is a number or an `Estimate`, or a mapping from names to those. `streams` has a
+        whole number for each replication. Those with equal numbers, at any site, shared their
+        random numbers, unless the number is negative.
         """
-        point, (outputs, errors) = self._read(x), read_outputs(values)
+        point, outputs, store = self._read(x), read_outputs(values), self._store
         failures = check_count("failures", failures, minimum=0)
-        if not np.isfinite(outputs).all():
-            raise ValueError(
-                f"`values` at x = {point.tolist()} hold NaN or infinity. Leave those "
-                "replications out, and count them in `failures`."
-            )
+        count = self._check(point, outputs)
         labels = None if streams is None else read_floats("streams", streams).reshape(-1)
-        if labels is not None and (len(labels) != len(outputs) or (labels % 1).any()):
+        if labels is not None and (len(labels) != count or (labels % 1).any()):
             raise ValueError("`streams` must hold one whole number for each of `values`.")
-        if not len(outputs) + failures:
+        if not count + failures:
             return
-        site = self._site(point)
-        row = self._moments[site]
-        if len(outputs):
-            _merge(row, outputs)
-            done = len(self._values[site])
+        site = store.site(point)
+        if count:
+            if store.columns.keys() != outputs.keys() and not self.count.any():
+                store.columns = {name: Column(len(self)) for name in outputs}
             if labels is not None and (labels >= 0).any():
-                shared = labels.clip(NO_STREAM).astype(np.int64).tolist()
-                _extend(self._streams.setdefault(site, []), done, NO_STREAM, shared)
-            if errors is not None:
-                _extend(self._errors.setdefault(site, []), done, math.nan, errors.tolist())
-            row[_STATED] += math.nan if errors is None else errors @ errors
-            self._values[site].extend(outputs.tolist())
-        row[_FAILURES] += failures
-        self._replications += len(outputs) + failures
+                own, done = store.streams.setdefault(site, array("q")), self._column.values[site]
+                extend(own, len(done), NO_STREAM, labels.clip(NO_STREAM).astype(np.int64).tolist())
+            for name, numbers in outputs.items():
+                store.columns.get(name, self._column).add(site, numbers)
+        store.failures[site] += failures
+        store.replications += count + failures
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs' names. There are none if the replications gave plain numbers."""
+        return tuple(name for name in self._store.columns if name is not None)
+
+    def of(self, output: str) -> "Observations":
+        """The same replications, not a copy, with the moments and values of the named `output`."""
+        if self.count.any():
+            check_choice("output", output, self.outputs)
+        twin = self._with(self._store)
+        twin._shown = output
+        return twin
 
     @property
     def replications(self) -> int:
         """The number of replications at all sites, failed ones included."""
-        return self._replications
+        return self._store.replications
 
     @property
     def X(self) -> np.ndarray:
         """The `n x d` sites."""
-        return self._X[: len(self)].copy()
+        return self._store.X[: len(self)].copy()
 
     @property
     def count(self) -> np.ndarray:
         """The number of outputs at each site."""
-        return self._moments[: len(self), _COUNT].astype(np.int64)
+        return self._moments[COUNT].astype(np.int64)
 
     @property
     def failures(self) -> np.ndarray:
         """The number of failed replications at each site."""
-        return self._moments[: len(self), _FAILURES].astype(np.int64)
+        return self._store.failures[: len(self)].copy()
 
     @property
     def mean(self) -> np.ndarray:
         """The sample mean at each site; NaN where there is no output."""
-        return np.where(self.count > 0, self._moments[: len(self), _MEAN], np.nan)
+        return np.where(self.count > 0, self._moments[MEAN], np.nan)
 
     @property
     def variance(self) -> np.ndarray:
         """The sample variance of one replication at each site; NaN below two outputs."""
         dof = self.count - 1
-        return self._moments[: len(self), _SPREAD] / np.where(dof > 0, dof, np.nan)
+        return self._moments[SPREAD] / np.where(dof > 0, dof, np.nan)
 
     @property
     def noisy(self) -> np.ndarray:
@@ -131,48 +180,59 @@ class Observations:
     @property
     def stated(self) -> np.ndarray:
         """Each site's mean squared standard error, or NaN unless every output is an `Estimate`."""
-        return self._moments[: len(self), _STATED] / np.where(self.count > 0, self.count, np.nan)
+        return self._moments[STATED] / np.where(self.count > 0, self.count, np.nan)
 
     def shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each site's lowest and highest output, and its sum of cubed deviations from the mean."""
-        lowest, highest, cubes = self._moments[: len(self), [_LOWEST, _HIGHEST, _CUBES]].T
+        lowest, highest, cubes = self._moments[[LOWEST, HIGHEST, CUBES]]
         return lowest, highest, cubes
 
     def index(self, x: Any) -> int | None:
         """The row of the site `x`, or None if nothing was recorded there."""
-        return self._index.get(site_key(x if _is_numbers(x) else self._read(x)))
+        return self._store.index.get(site_key(x if _is_numbers(x) else self._read(x)))
 
     def values(self, x: Any) -> np.ndarray:
         """The outputs at the site `x`, in the order in which they were added."""
         site = self.index(self._read(x))
-        return np.array([] if site is None else self._values[site])
+        return np.array([] if site is None else self._column.values[site])
 
     def streams(self, x: Any) -> np.ndarray:
         """The stream of each of `values(x)`, or -1 where it was shared with no other output."""
-        return self._beside(x, self._streams, NO_STREAM)
+        return self._beside(x, self._store.streams, NO_STREAM)
 
     def standard_errors(self, x: Any) -> np.ndarray:
         """That of each of `values(x)`, or NaN where it was no `Estimate`."""
-        return self._beside(x, self._errors, math.nan)
+        return self._beside(x, self._column.errors, math.nan)
+
+    def returned(self, x: Any) -> list[Any]:
+        """What each replication at the site `x` returned, in a form that `add` takes."""
+        return as_values(self._numbers(x))
+
+    def attempts(self, x: ArrayLike) -> int:
+        """The replications at the site `x`, failed ones included."""
+        site = self.index(x)
+        return 0 if site is None else int(self._moments[COUNT, site] + self._store.failures[site])
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each replication, which `from_frame` reads back whole.
 
-        There is a column for each variable and one named "output", which is NaN for a failure. The
-        columns "standard_error" and "random_stream" are there if any output has one.
+        There is a column for each variable and each output, which is NaN for a failure. An output
+        with no name is "output". Standard errors and "random_stream" are there if any is known.
         """
         with needs("pandas"):
             import pandas as pd
 
-        parts = [np.empty((0, self.dim + 3))]
+        k = len(self._store.columns)
+        parts = [np.empty((0, self.dim + 2 * k + 1))]
         for x, failures in zip(self.X, self.failures, strict=True):
             streams = np.where(self.streams(x) < 0, np.nan, self.streams(x))
-            own = np.column_stack([self.values(x), self.standard_errors(x), streams])
-            own = np.vstack([own, np.full((failures, 3), np.nan)])
+            values, errors = zip(*self._numbers(x).values(), strict=True)
+            own = np.column_stack([*values, *errors, streams])
+            own = np.vstack([own, np.full((failures, 2 * k + 1), np.nan)])
             parts.append(np.hstack([np.tile(x, (len(own), 1)), own]))
-        rows = np.vstack(parts)
+        X, values, errors, streams = np.hsplit(np.vstack(parts), self.dim + k * np.arange(3))
         space = self.space or Space([(-math.inf, math.inf)] * self.dim)
-        columns = write_table(Table(rows[:, :-3], *rows[:, -3:].T), space)
+        columns = write_table(Table(X, values, errors, streams[:, 0]), space, self.outputs)
         return pd.DataFrame(
             {name: pd.Series(own, dtype=own.dtype) for name, own in columns.items()}
         )
@@ -189,16 +249,19 @@ class Observations:
         Args:
             frame: Has a column for each variable: by its name, or else "x0", "x1" and so on.
             space: The `Space`.
-            outputs: A list with the name of the output's column, if that is not "output".
+            outputs: The outputs' names, which are those of their columns. By default there is one
+                output with no name, in the column "output".
         """
         observations = cls(space := as_space(space))
-        table = read_table(frame, space, outputs)
-        for x, value, error, stream in zip(*table, strict=True):
-            output = value if math.isnan(error) else Estimate(value, error)
-            if math.isnan(value):
+        names = [outputs] if isinstance(outputs, str) else [*(() if outputs is None else outputs)]
+        keys: list[str | None] = [*names] or [None]
+        for x, values, errors, stream in zip(*read_table(frame, space, names), strict=True):
+            if np.isnan(values).any():
                 observations.add(x, [], failures=1)
-            else:
-                observations.add(x, [output], streams=None if math.isnan(stream) else [stream])
+                continue
+            own = map(Numbers, values[:, None], errors[:, None])
+            returned = as_values(dict(zip(keys, own, strict=True)))
+            observations.add(x, returned, streams=None if math.isnan(stream) else [stream])
         return observations
 
     def within(self, space: Space) -> "Observations":
@@ -219,26 +282,15 @@ class Observations:
                 dict(zip(space.names, x, strict=True)) if space.names and not own.names else x
                 for x in points
             ]
-            twin._X[: len(self)] = np.reshape(
+            twin._store.X[: len(self)] = np.reshape(
                 [space.codec.encode(x, "observations") for x in points], (-1, self.dim)
             )
-            twin._index = {site_key(x): site for site, x in enumerate(twin.X)}
+            twin._store.index = {site_key(x): site for site, x in enumerate(twin.X)}
         return twin
 
     def copy(self) -> "Observations":
         """An independent copy."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        twin._X, twin._moments = self._X.copy(), self._moments.copy()
-        twin._values, twin._index = [list(v) for v in self._values], dict(self._index)
-        twin._streams = {site: list(labels) for site, labels in self._streams.items()}
-        twin._errors = {site: list(errors) for site, errors in self._errors.items()}
-        return twin
-
-    def attempts(self, x: ArrayLike) -> int:
-        """The replications at the site `x`, failed ones included."""
-        site = self.index(x)
-        return 0 if site is None else int(self._moments[site, [_COUNT, _FAILURES]].sum())
+        return self._with(self._store.copy())
 
     def __getstate__(self) -> dict[str, Any]:
         # A rule may be a lambda, which would keep a result from being pickled.
@@ -246,77 +298,58 @@ class Observations:
         return {**vars(self), "space": space}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"space": None, "_streams": {}, "_errors": {}, **state})
-        if (stored := self._moments).shape[1] < len(_COLUMNS):  # by version 0.1.0
-            self._moments = np.zeros((len(stored), len(_COLUMNS)))
-            for row, values in zip(self._moments, self._values, strict=False):
-                if values:
-                    _merge(row, np.array(values))
-            self._moments[:, : stored.shape[1]] = stored
-            self._moments[stored[:, _COUNT] > 0, _STATED] = math.nan
+        if "_store" in state:
+            vars(self).update(state)
+            return
+        # Version 0.1.0 stored each site's count, mean, spread and failures.
+        vars(self).update(vars(Observations(state["dim"])))
+        for x, values, row in zip(state["_X"], state["_values"], state["_moments"], strict=False):
+            self.add(x, values, int(row[3]))
+            self._column.moments[len(self) - 1, [MEAN, SPREAD]] = row[1:3]
+
+    @property
+    def _column(self) -> Column:
+        columns = self._store.columns
+        return columns.get(self._shown) or next(iter(columns.values()))
+
+    @property
+    def _moments(self) -> np.ndarray:
+        return self._column.moments[: len(self)].T
+
+    def _with(self, store: _Store) -> "Observations":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _store=store)
+        return twin
+
+    def _numbers(self, x: Any) -> dict[str | None, Numbers]:
+        views = {name: self if name is None else self.of(name) for name in self._store.columns}
+        return {name: Numbers(v.values(x), v.standard_errors(x)) for name, v in views.items()}
+
+    def _check(self, point: np.ndarray, outputs: Mapping[str | None, Numbers]) -> int:
+        """The number of replications in `outputs`, if they can be added."""
+        for name, (values, _) in outputs.items():
+            if not np.isfinite(values).all():
+                raise ValueError(
+                    f"`values` at x = {point.tolist()} hold NaN or infinity"
+                    f"{'' if name is None else f' in the output {name!r}'}. Leave those "
+                    "replications out, and count them in `failures`."
+                )
+        reason = mismatch([name for name in outputs if name is not None], self.outputs)
+        if len(values) and reason and self.count.any():
+            raise ValueError(f"`values` {reason}. Give every replication the same outputs.")
+        return len(values)
 
     def _read(self, x: Any) -> np.ndarray:
         is_encoded = self.space is None or self.space.codec.is_plain or _is_numbers(x)
         return read_point(x, self.dim) if self.space is None or is_encoded else self.space.encode(x)
 
-    def _beside(self, x: Any, marks: dict[int, list[Any]], blank: Any) -> np.ndarray:
+    def _beside(self, x: Any, marks: Mapping[int, Sequence[Any]], blank: Any) -> np.ndarray:
         site = self.index(self._read(x))
-        found = np.full(0 if site is None else len(self._values[site]), blank)
+        found = np.full(0 if site is None else len(self._column.values[site]), blank)
         known = [] if site is None else marks.get(site, [])
         found[: len(known)] = known
         return found
 
-    def _site(self, point: np.ndarray) -> int:
-        site = self._index.setdefault(site_key(point), len(self))
-        if site == len(self):
-            if site == len(self._X):
-                self._X = np.vstack([self._X, np.empty_like(self._X)])
-                self._moments = np.vstack([self._moments, np.zeros_like(self._moments)])
-            self._X[site] = point
-            self._values.append([])
-        return site
-
-
-def read_outputs(values: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """Some outputs as numbers, and their standard errors, with NaN for none, if any has one."""
-    given = [values] if isinstance(values, Estimate) else values
-    if not isinstance(given, list | tuple) or not any(isinstance(v, Estimate) for v in given):
-        return read_floats("values", given).reshape(-1), None
-    pairs = [
-        (v.mean, v.standard_error) if isinstance(v, Estimate) else (v, math.nan) for v in given
-    ]
-    means, errors = (read_floats("values", [*column]) for column in zip(*pairs, strict=True))
-    return means, errors
-
 
 def _is_numbers(x: Any) -> bool:
     return isinstance(x, np.ndarray) and x.dtype.kind in "iuf"
-
-
-def _extend(marks: list[Any], done: int, blank: Any, more: list[Any]) -> None:
-    marks += [blank] * (done - len(marks)) + more
-
-
-def _merge(row: np.ndarray, outputs: np.ndarray) -> None:
-    """Add outputs to a site's moments (Chan, Golub and LeVeque, 1983; Pébay, 2008).
-
-    Working from the first output keeps large offsets harmless, and the spread of equal outputs
-    exactly zero. Beside a penalty near the largest float, the spread overflows to infinity.
-    """
-    before, added = row[_COUNT], len(outputs)
-    share, lowest, highest = added / (before + added), outputs.min(), outputs.max()
-    with np.errstate(over="ignore", invalid="ignore"):
-        deviations = outputs - outputs[0]
-        deviations -= (centre := (deviations / added).sum())
-        step, spread = outputs[0] - row[_MEAN] + centre, deviations @ deviations
-        row[_CUBES] += (deviations**3).sum()
-        if before:
-            between = before * share * step * step
-            row[_CUBES] += step * (
-                between * (1 - 2 * share) + 3 * (spread - share * (spread + row[_SPREAD]))
-            )
-            spread += between
-            lowest, highest = min(lowest, row[_LOWEST]), max(highest, row[_HIGHEST])
-        row[_SPREAD] += spread
-    row[_MEAN] += share * step
-    row[_COUNT], row[_LOWEST], row[_HIGHEST] = before + added, lowest, highest

@@ -33,9 +33,9 @@ class PrecisionResult(Result):
 class PrecisionStudy(Study):
     """A study that simulates until its model meets `target`."""
 
-    def __init__(self, target: Target, *arguments: Any) -> None:
+    def __init__(self, target: Target, *arguments: Any, **keywords: Any) -> None:
         self._target = target
-        super().__init__(*arguments)
+        super().__init__(*arguments, **keywords)
 
     def _method_class(self) -> type[Method]:
         class Procedure(BoundedError):

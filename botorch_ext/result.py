@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
+from decimal import ROUND_CEILING, Context
 from html import escape
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,13 +12,21 @@ from botorch_ext.estimate import Measured
 from botorch_ext.observations import Observations
 
 
-class Step(NamedTuple):
-    """The recommendation as it stood after `replications`."""
-
+class _Step(NamedTuple):
     replications: int
     x: Any
     mean: float
     interval: tuple[float, float]
+
+
+class Step(_Step):
+    """The recommendation as it stood after `replications`.
+
+    Its `gap` and `feasibility` are no part of the tuple, which still unpacks into four.
+    """
+
+    gap: float = math.inf
+    feasibility: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +48,12 @@ class Result:
         caveats: Why a claim is withheld or should be doubted, in words.
         improvement: By how much `x` is better than `x0`, or than the first of several: its `mean`
             and its 95% `interval`. None without `x0`, or if that gave no output.
+        outputs: The `mean` and 95% `interval` at `x` of each output that has a name.
+        feasibility: The probability that all of `subject_to` holds at `x`.
+        gap: At `confidence`, and if the model is right, no feasible point beats `x` by more than
+            this. It is infinite where the data cannot support a bound, or the method has none.
+        maximize: The direction. With `objective`, `subject_to`, `tolerance` and `confidence`, it
+            says what was asked.
     """
 
     x: Any
@@ -54,6 +69,17 @@ class Result:
     rarity: float = math.nan
     caveats: tuple[str, ...] = ()
     improvement: Measured | None = None
+    outputs: Mapping[str, Measured] = field(default_factory=dict)
+    feasibility: float = 1.0
+    gap: float = math.inf
+    maximize: bool | None = None
+    objective: str | None = None
+    subject_to: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    tolerance: float | None = None
+    confidence: float = 0.95
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"outputs": {}, "subject_to": {}, **state})  # 0.1.0 stored neither
 
     def __repr__(self) -> str:
         rows = self._summary()
@@ -70,18 +96,26 @@ class Result:
         return f"<table><caption>Result</caption>{rows}</table>"
 
     def _summary(self) -> list[tuple[str, str]]:
-        mean, low, high = _rounded(self.mean, *self.interval)
+        rows = [("x", show(self.x))]
+        outputs = self.outputs or {"mean": Measured(self.mean, self.interval)}
+        for name in sorted(
+            outputs, key=lambda name: (name != self.objective, name not in self.subject_to)
+        ):
+            rows.append((name, _measured(outputs[name]) + self._role(name)))
+        if self.improvement is not None:
+            rows.append(("improvement", f"{_measured(self.improvement)} on x0"))
+        if self.subject_to:
+            rows.append(("feasibility", f"{_chance(self.feasibility)} that x meets every limit"))
+        if self.gap < math.inf:
+            which = "feasible point" if self.subject_to else "point"
+            sure = f"{100 * self.confidence:g}% confidence, if the model is right"
+            rows.append(("gap", f"no {which} beats x by more than {_up(self.gap)}  ({sure})"))
+        elif self.tolerance is not None:
+            rows.append(("gap", "the data do not yet say how much better another point could be"))
         failed = int(self.observations.failures.sum())
         spent = f"{self.replications:,} at {len(self.observations):,} sites"
-        rows = [
-            ("x", show(self.x)),
-            ("mean", f"{mean}  (95% interval {low} to {high})"),
-            ("replications", spent + (f", {failed:,} failed" if failed else "")),
-            ("stop_reason", str(self.stop_reason)),
-        ]
-        if self.improvement is not None:
-            mean, low, high = _rounded(self.improvement.mean, *self.improvement.interval)
-            rows.insert(2, ("improvement", f"{mean}  (95% interval {low} to {high})"))
+        rows.append(("replications", spent + (f", {failed:,} failed" if failed else "")))
+        rows.append(("stop_reason", f"{self.stop_reason}{self._verdict()}"))
         if 0 < self.rarity < 0.3:  # with fewer replications, the interval's width says enough
             rows.append(("rarity", f"events under 1 in {1 / self.rarity:,.0f} may be unseen at x"))
         if self.model is not None:
@@ -92,6 +126,40 @@ class Result:
             if isinstance(value, Real | str)
         ]
         return rows + [("caveat", text) for text in self.caveats]
+
+    def _role(self, output: str) -> str:
+        low, high = self.subject_to.get(output, (None, None))
+        aim = ", maximised" if self.maximize else ", minimised"
+        ends = (("least", low), ("most", high))
+        limits = [f", must be at {word} {end:g}" for word, end in ends if end is not None]
+        return aim * (output == self.objective) + "".join(limits)
+
+    def _verdict(self) -> str:
+        if self.tolerance is None:
+            return ""
+        outcome = "met" if self.gap <= self.tolerance else "not met"
+        return f"  (the tolerance of {self.tolerance:g} is {outcome})"
+
+
+def _measured(one: Measured) -> str:
+    mean, low, high = _rounded(one.mean, *one.interval)
+    return (
+        f"{mean}  (95% interval {low} to {high})" if low != high else f"{mean}  (no variation seen)"
+    )
+
+
+def _chance(probability: float) -> str:
+    """A percentage that is never rounded up."""
+    return (
+        "unknown"
+        if math.isnan(probability)
+        else f"{min(math.floor(1000 * probability), 999) / 10:g}%"
+    )
+
+
+def _up(bound: float) -> str:
+    """A bound to three digits, never rounded down."""
+    return f"{float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(float(bound)))):g}"
 
 
 def show(x: Any) -> str:

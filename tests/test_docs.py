@@ -15,6 +15,7 @@ from helpers import ROOT, docstring_examples
 import botorch_ext
 from botorch_ext import acquisition, models
 from botorch_ext.optimizer.study import Study
+from botorch_ext.running.replication import Output
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEEDS_ITS_OWN_ENVIRONMENT = {"simopt.md"}
@@ -50,8 +51,10 @@ def test_the_example_of_a_new_method_works():
 
     study, rng = GreedyStudy([(0, 5)], 60, maximize=True), np.random.default_rng(0)
     while not study.done:
-        for x, n in study.ask():
-            study.tell(x, rng.normal(-((x[0] - 1.5) ** 2), 0.1, n))
+        for task in study.ask():
+            outputs = rng.normal(-((task.x[0] - 1.5) ** 2), 0.1, task.size).tolist()
+            study.outstanding.arrive(task.x, task.first, [*map(Output, outputs)])
+        study.flush()
     assert study.result().x == pytest.approx([1.5], abs=0.2)
 
 

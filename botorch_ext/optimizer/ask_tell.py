@@ -1,19 +1,34 @@
 """The users' face of a `Study`."""
 
+import contextlib
+import copy
+import os
+import pickle
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, Unpack
 
+import cloudpickle
 import torch
 from numpy.typing import ArrayLike
 
 from botorch_ext.observations import Observations
+from botorch_ext.optimizer.ledger import Book, Ledger
 from botorch_ext.optimizer.request import NumberedRequest
-from botorch_ext.optimizer.study import Study
+from botorch_ext.optimizer.study import Aims, Study
 from botorch_ext.result import Result
+from botorch_ext.running.errors import JournalError
+from botorch_ext.running.journal import Journal, Record
+
+_PICKLE_VERSION = 1
 
 
 class Optimizer:
     """Decides what to simulate, and leaves the simulating to you.
+
+    It can be pickled at any moment, pending requests included. The pickle holds the record that a
+    journal would, and loading it replays the method on that.
 
     Args:
         space: A `Space`, or bounds.
@@ -24,7 +39,8 @@ class Optimizer:
         options: The method's options, by name.
         observations: Earlier outputs to start from. They do not count against the budget.
         device: Where the method's model computes.
-        x0: A starting point, or a list of them, as for `minimize`.
+        journal: A file that records every `ask` and `tell`. The same call resumes it.
+        aims: `x0`, `objective`, `subject_to`, `tolerance` and `confidence`, as for `minimize`.
 
     Example:
         >>> optimizer = Optimizer([(0, 5)], budget=40, maximize=False)
@@ -46,11 +62,17 @@ class Optimizer:
         options: Mapping[str, Any] | None = None,
         observations: Observations | None = None,
         device: torch.device | str = "cpu",
-        x0: Any = None,
+        journal: str | os.PathLike[str] | None = None,
+        **aims: Unpack[Aims],
     ) -> None:
-        self._study = Study(
-            space, budget, maximize, method, seed, options, observations, device, x0=x0
-        )
+        if unknown := aims.keys() - Aims.__annotations__.keys():
+            raise TypeError(f"Optimizer got an unexpected keyword argument {min(unknown)!r}.")
+        arguments = {"maximize": maximize, "method": method, "seed": seed, "device": device}
+        arguments |= {"options": options, "observations": observations, **aims}
+        study = Study(space, budget, **arguments)  # type: ignore[arg-type]
+        # Copied, since the caller may change them later.
+        self._arguments = {"space": study.space, "budget": budget, **copy.deepcopy(arguments)}
+        self._start(study, None if journal is None else Journal(journal), [])
 
     @property
     def done(self) -> bool:
@@ -60,7 +82,7 @@ class Optimizer:
     @property
     def pending(self) -> list[NumberedRequest]:
         """What has been asked for and not yet told."""
-        return self._study.pending
+        return [NumberedRequest.of(tasks) for tasks in self._study.outstanding.tasks.values()]
 
     def ask(self) -> list[NumberedRequest]:
         """The next requests, each a pair of `x` and `replications`, with their `generators()`.
@@ -68,7 +90,8 @@ class Optimizer:
         You may ask again before telling. The list is empty when the budget is all asked for, or
         when the method cannot go on without the pending results.
         """
-        return self._study.ask()
+        with self._writing():
+            return [NumberedRequest.of([task]) for task in self._ledger.ask()]
 
     def tell(
         self, x: Any, values: Any, failures: int = 0, streams: ArrayLike | None = None
@@ -77,14 +100,62 @@ class Optimizer:
 
         Args:
             x: The point that was simulated.
-            values: One output for each replication: a number or an `Estimate`.
+            values: What each replication returned: a number, an `Estimate`, or a mapping of those.
             failures: The number of further replications that gave no output. They are charged to
                 the budget, and the search avoids places where most replications fail.
             streams: Each output's entry of `request.streams`. By default the outputs are taken to
                 come in the order in which they were asked for, and before any failures.
         """
-        self._study.tell(x, values, failures, streams)
+        delivery = self._study.read(x, values, failures, streams)
+        with self._writing():
+            self._ledger.tell(delivery)
 
     def result(self) -> Result:
         """The recommendation from all that has been told. The run can go on afterwards."""
         return self._study.result()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": _PICKLE_VERSION,
+            "arguments": cloudpickle.dumps(self._arguments),  # a rule may be a lambda
+            "records": self._records,
+            "journal": self._journal and str(self._journal.path),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > _PICKLE_VERSION:
+            raise JournalError("A later release has pickled this optimiser. Upgrade botorch_ext.")
+        arguments, journal = pickle.loads(state["arguments"]), state["journal"]
+        self._arguments = arguments
+        try:
+            self._start(Study(**arguments), journal and Journal(journal), state["records"])
+        except JournalError as error:
+            self._start(Study(**arguments), None, state["records"])
+            warnings.warn(f"The optimiser goes on without its journal. {error}", stacklevel=2)
+
+    def _start(self, study: Study, journal: Journal | None, known: list[Record]) -> None:
+        """Replay what is `known`, or the journal, which may have got further."""
+        self._study, self._journal, self._records = study, journal, [*known]
+        with self._writing():
+            if journal is not None:
+                self._records = _reconciled(journal, known)
+            books: list[Book] = [self._records] if journal is None else [journal, self._records]
+            self._ledger = Ledger(study, books)
+            source = "The pickle" if journal is None else f"The journal {journal.path}"
+            self._ledger.resume([*self._records], source, keeps_pending=True)
+        study.flush()
+
+    def _writing(self) -> AbstractContextManager[Any]:
+        """The journal is held only for a step, so that it is free while you are away."""
+        return self._journal or contextlib.nullcontext()
+
+
+def _reconciled(journal: Journal, known: list[Record]) -> list[Record]:
+    """The longer of two records of one run. If that is `known`, the journal is caught up."""
+    written = [*journal]
+    for ours, theirs in zip(known, written, strict=False):
+        if not ours.items() <= theirs.items():  # a journal's header adds its format
+            raise JournalError(f"The journal {journal.path} now holds another run.")
+    for record in known[len(written) :]:
+        journal.append(record)
+    return written if len(written) >= len(known) else [*known]

@@ -1,51 +1,124 @@
-"""Which replications a study has asked for and got, and bringing one back from that record."""
+"""The record of all that a study has asked for and got, and bringing a study back from it."""
 
-from botorch_ext.observations import site_key
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from typing import Protocol
+
 from botorch_ext.optimizer.study import Study
+from botorch_ext.optimizer.witness import Witness
 from botorch_ext.running import records
 from botorch_ext.running.errors import JournalError
-from botorch_ext.running.journal import Journal, Record
-from botorch_ext.running.records import Batch
-from botorch_ext.running.replication import Outcome
+from botorch_ext.running.journal import Record
+from botorch_ext.running.outstanding import Delivery
+from botorch_ext.running.records import Batch, Caveat, Control, Event, Outage, Results, Stage
+from botorch_ext.running.replication import Outcome, Output
 from botorch_ext.running.streams import Task
+
+_CHANGED = (
+    "New outputs contradict the earlier ones at the same places, so the simulator seems to have "
+    "changed. The answer mixes the two, and every claim is withheld. Restore the simulator, or "
+    "start again without the earlier `journal` or `observations`."
+)
+
+
+class Book(Protocol):
+    """Where records are kept, as a journal or a list does."""
+
+    def append(self, record: Record, /) -> None: ...
 
 
 class Ledger:
-    """Keeps the record of a study that has not been asked yet, one batch at a time.
+    """Works a study that has not been asked yet, and writes every step to its `books`."""
 
-    Attributes:
-        batch: What has been asked for and not yet told.
-    """
-
-    def __init__(self, study: Study) -> None:
-        self.study, self.batch = study, Batch([])
+    def __init__(self, study: Study, books: Iterable[Book] = ()) -> None:
+        self.study, self.books = study, [*books]
         self._codec = study.space.codec
-        self._journal: Journal | None = None
+        self._witness = Witness(study.run, study.run.observations.copy())
 
-    def ask(self) -> None:
-        """Fetch the next batch, unless one is open."""
-        if not self.batch.tasks:
-            self.batch = self._next_batch()
-            if self.batch.tasks:
-                self._write(self.batch.to_record(self._codec))
+    def ask(self) -> list[Task]:
+        """Pass on all that has come in, and fetch the next batch."""
+        study = self.study
+        study.flush()
+        if not study.can_ask:
+            return []
+        tasks = study.ask()
+        try:
+            self._write(Batch(tasks))
+        except JournalError:
+            study.withdraw(tasks)
+            study.restart()
+            raise
+        return tasks
+
+    def ask_control(self, task: Task) -> None:
+        self.study.expect([task])
+        self._write(Control([task]))
 
     def record(self, task: Task, outcomes: list[Outcome]) -> None:
-        """Keep the outcomes of `task`'s first replications."""
-        self.batch.add(task.x, task.first, outcomes)
-        if self._journal is not None:
-            self._journal.append(records.results_record(task, outcomes, self._codec))
+        """Keep the outcomes of `task`'s first replications, until the next `ask`."""
+        self.study.outstanding.arrive(task.x, task.first, outcomes)
+        self._write(Results(task.x, task.first, outcomes))
+        for index, outcome in enumerate(outcomes, task.first):
+            if isinstance(outcome, Output):
+                self._listen(Delivery(task.x, [outcome.value], 0, [task.label(index)]))
 
-    def tell(self) -> None:
-        """Close the batch, and pass on what came in."""
-        for task in self.batch.tasks:
-            self.study.streams.taken[site_key(task.x)] = task.first + task.size
-        for x, values, failures, streams, drew in self.batch.drain():
-            self.study.tell(self._codec.decode(x), values, failures, streams, drew)
-        self.batch = Batch([])
+    def tell(self, delivery: Delivery) -> None:
+        """Pass on at once what a user has told. If it cannot be written, nothing changes."""
+        self._write(delivery)
+        self.study.outstanding.settle(delivery.x, len(delivery.values) + delivery.failures)
+        self.study.receive(delivery)
+        self._listen(delivery)
 
-    def resume(self, journal: Journal) -> None:
-        """Bring the study to where the journal ends, and keep the journal from then on."""
-        study, run, self._journal = self.study, self.study.run, journal
+    def void(self, tasks: list[Task]) -> None:
+        """Take back the failures of `tasks`, so that a resumed run tries them again."""
+        for task in tasks:
+            self.study.outstanding.discard(task)
+        self._write(Outage(tasks))
+
+    def resume(self, past: Iterable[Record], source: str, keeps_pending: bool) -> None:
+        """Bring the study to where the `past` ends. That is read twice.
+
+        The method is answered from the record for as long as it asks what it asked before. Another
+        budget, release or processor may make it ask for something else. It then starts afresh from
+        all the recorded outputs, so that none is wasted.
+
+        Args:
+            past: The records, of which there may be none.
+            source: What holds them, for a message.
+            keeps_pending: Whether someone may still be running the requests that are open.
+        """
+        study, run = self.study, self.study.run
+        stages, is_replaying = self._survey(past, source), False
+        for event in records.follow(islice(past, 1, None), self._codec, study.outstanding):
+            match event:
+                case Delivery():
+                    study.receive(event)
+                case Stage(budget):
+                    study.count_pending()
+                    stages -= 1
+                    if is_replaying := not stages and budget == run.budget:
+                        study.restart()
+                case Batch(tasks):
+                    is_replaying = is_replaying and self._asks_again(event)
+                    if not is_replaying:
+                        study.expect([study.claim(task) for task in tasks])
+                case Control(tasks):
+                    study.expect([study.claim(task, alone=True) for task in tasks])
+                case Caveat(text):
+                    run.doubt = text
+        if not is_replaying:
+            self._start_afresh(keeps_pending)
+        earlier = run.observations.copy()
+        for x, values, failures, streams, _ in study.outstanding.deliveries():
+            earlier.add(x, values, failures, streams)
+        if earlier.count.any():
+            study.mismatch(earlier.outputs)  # sets the names, even if none has been passed on yet
+        self._witness = Witness(run, earlier)
+
+    def _survey(self, past: Iterable[Record], source: str) -> int:
+        """Check that the `past` is this study's, or else begin one, and count its stages."""
+        study, run, rest = self.study, self.study.run, iter(past)
         options = {k: v for k, v in study.options.items() if k != "batch_size"}
         header = records.header_record(
             study.space,
@@ -56,52 +129,59 @@ class Ledger:
             options=options,
             seed=study.seed,
             x0=[self._codec.to_json(x) for x in run.starts] or None,
+            objective=run.goal.objective,
+            subject_to=sorted(run.goal.limits) or None,
         )
-        if journal.records:
-            records.check_header(journal.path, journal.records[0], header)
-            if journal.records[0]["version"] == 1:  # in which sites shared streams only on request
-                common = options.get("common_random_numbers", False)
-                run.common_random_numbers = study.streams.common = common
-                run.shares_blocks &= common
-        else:
-            journal.append(header)
-        stages = records.read_stages(journal.records, self._codec)
-        spent = sum(r["type"] == "results" and len(r["values"]) for r in journal.records)
+        if (stored := next(rest, None)) is None:
+            for book in self.books:
+                book.append(header)
+            return 0
+        records.check_header(source, stored, header)
+        if stored.get("version") == 1:  # in which sites shared streams only on request
+            common = options.get("common_random_numbers", False)
+            run.common_random_numbers = study.streams.common = common
+            run.shares_blocks &= common
+        stages = spent = 0
+        for record in rest:
+            stages += record["type"] == "stage"
+            spent += records.replications_in(record)
         if spent > run.budget:
             raise JournalError(
-                f"The journal {journal.path} holds {spent} replications, which is more than "
-                f"`budget` = {run.budget}. Raise `budget`, or read it with `read_journal`."
+                f"{source} holds {spent} replications, which is more than `budget` = {run.budget}. "
+                "Raise `budget`, or read it with `read_journal`."
             )
-        last = stages.pop().batches if stages and stages[-1].budget == run.budget else None
-        self._restart_after([batch for stage in stages for batch in stage.batches])
-        if last is None or not self._replay(last):
-            journal.append({"type": "stage", "budget": run.budget})
+        return stages
 
-    def _replay(self, batches: list[Batch]) -> bool:
-        """Answer the method from the journal, for as long as it asks what it asked before.
+    def _asks_again(self, recorded: Batch) -> bool:
+        asked = Batch(self.study.ask())
+        if records.to_record(asked, self._codec) == records.to_record(recorded, self._codec):
+            return True
+        self.study.withdraw(asked.tasks)
+        return False
 
-        Another release or processor may make it ask for something else. It then starts afresh
-        from all the recorded outputs, so that none is wasted.
-        """
-        for i, recorded in enumerate(batches):
-            self.tell()
-            asked = self._next_batch()
-            if asked.to_record(self._codec) != recorded.to_record(self._codec):
-                self.study.withdraw()
-                self._restart_after(batches[i:])
-                return False
-            asked.outcomes = recorded.outcomes
-            self.batch = asked
-        return True
+    def _start_afresh(self, keeps_pending: bool) -> None:
+        study, run = self.study, self.study.run
+        study.flush()
+        waiting = sum(request.replications for request in run.pending.values())
+        keeps_pending &= 0 < waiting <= run.budget - run.spent
+        if not keeps_pending:
+            study.outstanding.tasks.clear()
+            study.count_pending()
+        study.restart()
+        self._write(Stage(run.budget, keeps_pending))
 
-    def _restart_after(self, batches: list[Batch]) -> None:
-        for self.batch in batches:
-            self.tell()
-        self.study.restart()
+    def _listen(self, delivery: Delivery) -> None:
+        run = self.study.run
+        pairs = zip(delivery.values, delivery.streams, strict=True)
+        if run.doubt is None and any(
+            self._witness.contradicts(delivery.x, *pair) for pair in pairs
+        ):
+            run.doubt = _CHANGED
+            self._write(Caveat(_CHANGED))
+            warnings.warn(_CHANGED, stacklevel=1)
 
-    def _next_batch(self) -> Batch:
-        return Batch([task for request in self.study.ask() for task in request.tasks])
-
-    def _write(self, record: Record) -> None:
-        if self._journal is not None:
-            self._journal.append(record)
+    def _write(self, event: Event) -> None:
+        if self.books:
+            record = records.to_record(event, self._codec)
+            for book in self.books:
+                book.append(record)

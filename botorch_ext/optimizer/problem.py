@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from botorch_ext import methods
 from botorch_ext.observations import Observations
-from botorch_ext.search.method import Method, Trait
+from botorch_ext.search.goal import CONFIDENCE, Goal
+from botorch_ext.search.method import CLAIMS, Method, Trait
 from botorch_ext.search.run import Run
 from botorch_ext.space import Space, distinct_rows
 
@@ -25,10 +27,9 @@ def read_starts(x0: Any, space: Space) -> np.ndarray:
     return distinct_rows(np.reshape(rows, (-1, space.dim)))
 
 
-def read_observations(observations: Observations | None, space: Space) -> Observations:
-    """A run's own copy of the earlier outputs."""
-    if observations is None:
-        return Observations(space)
+def read_observations(observations: Observations | None, space: Space, goal: Goal) -> Observations:
+    """A run's own copy of the earlier outputs, as a view of the objective."""
+    observations = Observations(space) if observations is None else observations
     if not isinstance(observations, Observations):
         raise TypeError(
             "`observations` must be an `Observations`, as on a result. For a table, use "
@@ -37,14 +38,29 @@ def read_observations(observations: Observations | None, space: Space) -> Observ
     own = observations.within(space)
     categories, X = space.domain.categories, own.X
     is_choice = (X >= 0) & (categories > X) & (X % 1 == 0)
-    for j in np.flatnonzero(
-        ((space.domain.log & (X <= 0)) | ((categories > 0) & ~is_choice)).any(0)
-    ).tolist():
+    misplaced = ((space.domain.log & (X <= 0)) | ((categories > 0) & ~is_choice)).any(0)
+    if misplaced.any():
+        j = int(misplaced.argmax())
         raise ValueError(
             f"`observations` have values of variable {space.codec.keys[j]!r} that have no place on "
             f"the scale of {space.variables[j]}. Leave those points out."
         )
-    return own
+    if own.count.any() and (reason := goal.mismatch(own.outputs)):
+        raise ValueError(
+            f"Each replication in `observations` {reason}. Correct the names, which for a table "
+            "are the `outputs` of `Observations.from_frame`."
+        )
+    return own if goal.objective is None else own.of(goal.objective)
+
+
+def read_device(device: torch.device | str) -> torch.device:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(
+            f'`device` {device!r} cannot compute in float64 here: {error}. Use "cpu".'
+        ) from error
+    return torch.device(device)
 
 
 def check_inside(name: str, row: np.ndarray, space: Space) -> None:
@@ -66,10 +82,30 @@ def check_support(name: str, kind: type[Method], run: Run) -> None:
         Trait.EQUALITIES: space.has_equality,
         Trait.OPEN_BOUNDS: not space.is_bounded,
         Trait.OUTSIDE_DATA: not run.inside.all(),
+        Trait.LIMITS: bool(run.goal.limits),
+        Trait.TOLERANCE: run.goal.tolerance is not None,
+        Trait.CONFIDENCE: run.goal.confidence != CONFIDENCE,
     }
-    traits = {trait for trait, is_present in present.items() if is_present}
-    if refused := sorted(trait.value for trait in traits & kind.refuses):
-        able = [m for m in methods.METHODS if not traits & methods.find_method(m).refuses]
+    _refuse(name, kind, {trait for trait, is_present in present.items() if is_present})
+
+
+def check_asks_ahead(name: str, method: Method, is_parallel: bool) -> None:
+    """Refuse `asynchronous` where it could do nothing."""
+    if not is_parallel:
+        raise ValueError("`asynchronous` needs several `workers`, or an `executor`. Give either.")
+    if not method.asks_ahead:
+        able = [m for m in methods.METHODS if methods.find_method(m).asks_ahead]
         raise ValueError(
-            f'"{name}" cannot take {" or ".join(refused)}. For this problem, use one of {able}.'
+            f'"{name}" must have all its results before it plans, so it cannot be `asynchronous`. '
+            f"Use one of {able}."
         )
+
+
+def _refuse(name: str, kind: type[Method], traits: set[Trait]) -> None:
+    def refused(own: type[Method]) -> set[Trait]:
+        return traits & (own.refuses | (CLAIMS - own.claims))
+
+    if refused(kind):
+        able = [m for m in methods.METHODS if not refused(methods.find_method(m))]
+        what = " or ".join(sorted(trait.value for trait in refused(kind)))
+        raise ValueError(f'"{name}" cannot take {what}. For this problem, use one of {able}.')

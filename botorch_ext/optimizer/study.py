@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from itertools import chain, islice, repeat
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
@@ -13,38 +11,45 @@ from numpy.typing import ArrayLike
 from botorch_ext import methods
 from botorch_ext.checks import check_count, check_flag
 from botorch_ext.linalg.threads import one_thread
-from botorch_ext.observations import NO_STREAM, Observations, read_outputs, site_key
-from botorch_ext.optimizer.problem import (
-    check_inside,
-    check_support,
-    read_observations,
-    read_starts,
-)
-from botorch_ext.optimizer.request import NumberedRequest
+from botorch_ext.observations import Observations, site_key
+from botorch_ext.optimizer import problem, report
+from botorch_ext.outputs import mismatch, read_outputs
 from botorch_ext.result import Result, Step
+from botorch_ext.running.outstanding import Delivery, Outstanding
 from botorch_ext.running.streams import Streams, Task
-from botorch_ext.search.estimates import rarity
+from botorch_ext.search.goal import CONFIDENCE, Goal
 from botorch_ext.search.method import Method, Recommendation
-from botorch_ext.search.penalties import penalised
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Request, Run, SharedBatch
-from botorch_ext.search.starts import improvement, no_worse_than_starts, with_starts
+from botorch_ext.search.starts import no_worse_than_starts, with_starts
 from botorch_ext.space import as_space
 
-_TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
+
+class Aims(TypedDict, total=False):
+    """Where to start, and what to look for. See `minimize`."""
+
+    x0: Any
+    objective: str | None
+    subject_to: Mapping[str, tuple[float | None, float | None]] | None
+    tolerance: float | None
+    confidence: float
 
 
 class Study:
-    """A method at work on a run. `Optimizer` describes the arguments and `ask` and `tell`.
+    """A method at work on a run. `minimize` describes the arguments.
 
     Args:
         workers: The batch size, unless the options give one.
+
+    Attributes:
+        outstanding: What has been asked for, and has not reached the method yet.
     """
 
     def __init__(
         self,
         space: Any,
         budget: int,
+        *,
         maximize: bool,
         method: str = "auto",
         seed: int = 0,
@@ -53,9 +58,14 @@ class Study:
         device: torch.device | str = "cpu",
         workers: int = 1,
         x0: Any = None,
+        objective: str | None = None,
+        subject_to: Any = None,
+        tolerance: float | None = None,
+        confidence: float = CONFIDENCE,
     ) -> None:
         space = self.space = as_space(space)
-        starts = read_starts(x0, space)
+        starts = problem.read_starts(x0, space)
+        goal = Goal.read(objective, subject_to, tolerance, confidence)
         if options is not None and not isinstance(options, Mapping):
             raise TypeError("`options` must be a dict from option names to values.")
         self.name, self.options = method, dict(options or {})
@@ -64,26 +74,27 @@ class Study:
         kind = self._method_class()
         common = self.options.get("common_random_numbers", kind.prefers_common_random_numbers)
         declared = self.options.get("deterministic")
-        self.run = Run(
+        run = self.run = Run(
             space=space.domain.ready(starts),
             starts=starts,
             maximize=check_flag("maximize", maximize),
+            goal=goal,
             budget=check_count("budget", budget),
             batch_size=check_count("batch_size", self.options.get("batch_size", workers)),
             common_random_numbers=check_flag("common_random_numbers", common),
             rng=np.random.default_rng(self.seed),
-            observations=read_observations(observations, space),
-            device=_usable_device(device),
+            observations=problem.read_observations(observations, space, goal),
+            device=problem.read_device(device),
             declared=None if declared is None else check_flag("deterministic", declared),
             shares_blocks=bool(common) and kind.prefers_common_random_numbers,
             presumed=kind.presumes_no_noise,
         )
-        check_support(self.name, kind, self.run)
+        problem.check_support(self.name, kind, run)
         if not len(starts):
-            self.run.space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
-        run = self.run
+            run.space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
         self.streams = Streams(self.seed, run.observations.replications, run.common_random_numbers)
-        self._owed: dict[bytes, list[Task]] = {}
+        self.outstanding = Outstanding()
+        self._names = run.observations.outputs if run.observations.count.any() else None
         self._history: list[Step] = []
         self._reason: str | None = None
         self.restart()
@@ -93,13 +104,13 @@ class Study:
         return not self.run.pending and (self._reason is not None or not self.run.remaining)
 
     @property
-    def pending(self) -> list[NumberedRequest]:
-        return [NumberedRequest.of(tasks) for tasks in self._owed.values()]
+    def can_ask(self) -> bool:
+        waiting = self.run.pending and not self.method.asks_ahead
+        return self._reason is None and self.run.remaining > 0 and not waiting
 
-    def ask(self) -> list[NumberedRequest]:
-        run = self.run
-        waiting = run.pending and not self.method.asks_ahead
-        if self._reason is not None or not run.remaining or waiting:
+    def ask(self) -> list[Task]:
+        """The method's next requests, cut to the budget, with one task a site."""
+        if not self.can_ask:
             return []
         try:
             with self._threads():
@@ -112,7 +123,7 @@ class Study:
             self.restart()  # an exception ends a generator, but it need not end the run
             raise
         batch: dict[bytes, Request] = {}
-        left = run.remaining
+        left = self.run.remaining
         for x, replications in proposed:
             if granted := min(replications, left):
                 left -= granted
@@ -120,43 +131,67 @@ class Study:
                 batch[key] = Request(x, granted + (batch[key].replications if key in batch else 0))
         blocks = proposed.blocks if isinstance(proposed, SharedBatch) else {}
         tasks = [
-            self.streams.take(np.array(x, dtype=float), n, blocks.get(key))._replace(
-                point=self.space.decode(x)
-            )
-            for key, (x, n) in batch.items()
+            self.claim(self.streams.next(x, n, blocks.get(key))) for key, (x, n) in batch.items()
         ]
-        for key, task in zip(batch, tasks, strict=True):
-            self._owe(key, [*self._owed.get(key, []), task])
-        return [NumberedRequest.of([task]) for task in tasks]
+        self.expect(tasks)
+        return tasks
 
-    def withdraw(self) -> None:
-        """Forget what is pending, as if it had never been asked for."""
-        for key, tasks in list(self._owed.items()):
-            self.streams.taken[key] = tasks[0].first
-            self._owe(key, [])
+    def claim(self, task: Task, alone: bool = False) -> Task:
+        """`task`, ready to be run. See `Streams.claim`."""
+        return self.streams.claim(task, alone)._replace(point=self.space.decode(task.x))
 
-    def tell(
-        self,
-        x: Any,
-        values: Any,
-        failures: int = 0,
-        streams: ArrayLike | None = None,
-        drew: bool | None = None,
-    ) -> None:
-        """`drew` says whether the replications used their generators, if that was watched."""
-        run = self.run
-        point = self._match(x)
-        key, before = site_key(point), run.observations.replications
-        owed, count = self._owed.get(key, []), read_outputs(values)[0].size
-        if streams is None:
-            labels = (task.label(index) for task in owed for index in task.indices)
-            streams = list(islice(chain(labels, repeat(NO_STREAM)), count))
-        run.observations.add(point, values, failures, streams)
-        told = run.observations.replications - before
-        run.spent += told
+    def expect(self, tasks: list[Task]) -> None:
+        for task in tasks:
+            self.outstanding.expect(task)
+            self._count_pending_at(site_key(task.x))
+
+    def withdraw(self, tasks: list[Task]) -> None:
+        """Forget the `tasks` of the last `ask`, as if they had never been asked for."""
+        for task in tasks:
+            self.streams.taken[site_key(task.x)] = task.first
+            self.outstanding.withdraw(task)
+        self.count_pending()
+
+    def count_pending(self) -> None:
+        """Bring the run up to date, after a change to `outstanding`."""
+        for key in [*self.run.pending]:
+            self._count_pending_at(key)
+
+    def mismatch(self, names: tuple[str, ...]) -> str | None:
+        """Why a replication with outputs of these `names` cannot be used, if it cannot.
+
+        The first that can be used sets the names for all the others.
+        """
+        reason = self.run.goal.mismatch(names)
+        if reason is None and self._names is None:
+            self._names = names
+        return reason or mismatch(names, self._names or ())
+
+    def read(self, x: Any, values: Any, failures: int, streams: ArrayLike | None) -> Delivery:
+        """Check what a user tells. `Optimizer.tell` describes the arguments."""
+        point, told = self._match(x), Observations(self.space.dim)
+        count = len(next(iter(read_outputs(values).values())).values)
+        labels = self.outstanding.labels(point, count) if streams is None else streams
+        told.add(point, values, failures, labels)
+        if count and (reason := self.mismatch(told.outputs)):
+            raise ValueError(f"`values` {reason}. Correct it, and tell it again.")
+        return Delivery(point, told.returned(point), int(failures), told.streams(point).tolist())
+
+    def receive(self, delivery: Delivery) -> None:
+        """Pass on what has just been struck off `outstanding`, or was never asked for."""
+        run, (x, values, failures, streams, drew) = self.run, delivery
+        run.observations.add(x, values, failures, streams)
+        run.spent += len(values) + failures
+        if values and self._names is None:
+            self._names = run.observations.outputs
         if drew is not None:
             run.drew = run.drew or drew
-        self._owe(key, _after(owed, told))
+        self._count_pending_at(site_key(x))
+
+    def flush(self) -> None:
+        """Pass on all the outcomes that `outstanding` holds."""
+        for delivery in self.outstanding.drain():
+            self.receive(delivery)
 
     def result(self, final: bool = True, stop_reason: str | None = None) -> Result:
         """The answer so far, from a fresh fit if `final`."""
@@ -174,30 +209,10 @@ class Study:
         except Exception:  # the method may be what failed, and the outputs must still get out
             return self._report(Recommender(self.run).recommend(final=False), stop_reason)
 
-    def _report(self, recommendation: Recommendation, stop_reason: str | None) -> Result:
-        run = self.run
-        x, mean, interval, model, details, caveats = recommendation
-        step = Step(run.spent, self.space.decode(x), mean, interval)
-        if stop_reason is None and self.done:
-            stop_reason = self._reason or "budget"
-        history = (*(s for s in self._history if s.replications < run.spent), step)
-        return Result(
-            x=step.x.copy(),
-            mean=mean,
-            interval=interval,
-            replications=run.spent,
-            stop_reason=stop_reason,
-            model=model() if isinstance(model, partial) else model,
-            observations=run.observations.copy(),
-            history=history,
-            details=dict(details or {}),
-            rarity=rarity(run, x),
-            improvement=improvement(run, recommendation),
-            caveats=(*caveats, _TAMED) if model is not None and penalised(run).any() else caveats,
-        )
-
-    def _method_class(self) -> type[Method]:
-        return methods.find_method(self.name)
+    @property
+    def latest(self) -> Step | None:
+        """The recommendation at the last `ask`."""
+        return self._history[-1] if self._history else None
 
     def restart(self) -> None:
         """Start the method afresh from the observations so far."""
@@ -207,25 +222,29 @@ class Study:
         self._batches = with_starts(run, self.method.batches())
         self._reason = None
 
+    def _report(self, recommendation: Recommendation, stop_reason: str | None) -> Result:
+        if stop_reason is None and self.done:
+            stop_reason = self._reason or "budget"
+        return report.result(self.run, self.space, recommendation, self._history, stop_reason)
+
+    def _method_class(self) -> type[Method]:
+        return methods.find_method(self.name)
+
     def _threads(self) -> AbstractContextManager[Any]:
         """Threads that wait for a core which a worker holds would slow planning many times over."""
         alone = self.method.is_light or self.run.batch_size > 1
         return one_thread() if alone else nullcontext()
 
-    def _owe(self, key: bytes, tasks: list[Task]) -> None:
-        if tasks:
-            self._owed[key] = tasks
-            self.run.pending[key] = Request(tasks[0].x.astype(float), sum(t.size for t in tasks))
+    def _count_pending_at(self, key: bytes) -> None:
+        if tasks := self.outstanding.tasks.get(key):
+            self.run.pending[key] = Request(tasks[0].x, sum(task.size for task in tasks))
         else:
-            self._owed.pop(key, None)
             self.run.pending.pop(key, None)
 
     def _record_step(self) -> None:
         run = self.run
-        recorded = self._history[-1].replications if self._history else 0
-        if run.spent > recorded and run.sites:
-            x, mean, interval, *_ = self._recommend(final=False)
-            self._history.append(Step(run.spent, self.space.decode(x), mean, interval))
+        if run.spent > (self.latest.replications if self.latest else 0) and run.sites:
+            self._history.append(report.step(run, self.space, self._recommend(final=False)))
 
     def _recommend(self, final: bool) -> Recommendation:
         return no_worse_than_starts(self.run, self.method.recommend(final))
@@ -240,25 +259,5 @@ class Study:
             rounding = np.minimum(2.0**-23 * np.abs(asked), 1e-4 * run.space.width)  # as by float32
             if (np.abs(point - asked) <= np.where(run.space.integer, 0, rounding)).all():
                 return asked
-        check_inside("x", point, self.space)
+        problem.check_inside("x", point, self.space)
         return point
-
-
-def _usable_device(device: torch.device | str) -> torch.device:
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device).item()
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise ValueError(
-            f'`device` {device!r} cannot compute in float64 here: {error}. Use "cpu".'
-        ) from error
-    return torch.device(device)
-
-
-def _after(tasks: list[Task], told: int) -> list[Task]:
-    """What is left of `tasks` after their first `told` replications."""
-    left = []
-    for task in tasks:
-        if task.size > told:
-            left.append(task._replace(first=task.first + told, size=task.size - told))
-        told = max(0, told - task.size)
-    return left

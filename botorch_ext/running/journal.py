@@ -1,12 +1,14 @@
 """An append-only file of checksummed JSON lines. `records` says what the lines mean."""
 
+import codecs
 import contextlib
 import json
 import os
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from filelock import FileLock, Timeout
 
@@ -21,48 +23,62 @@ _SYNC_SECONDS = 1.0
 Record = dict[str, Any]
 
 
-class Contents(NamedTuple):
-    """A file's sound records, and the size and checksum of the bytes that hold them."""
+class Line(NamedTuple):
+    """A sound line, and the size and checksum of the file up to its end."""
 
-    records: list[Record]
+    text: bytes
     size: int
     crc: int
 
 
-def read_lines(path: Path) -> Contents:
+def read_lines(path: Path) -> Iterator[Line]:
     """Read and verify a journal. A torn last line is left out; any other damage is an error."""
-    try:
-        if path.exists() and not path.is_file():
-            raise OSError("it is not a regular file")
-        data = path.read_bytes()
-    except OSError as error:
-        raise JournalError(f"Cannot read the journal {path}: {error}. Check the path.") from error
-    _check_version(path, data)
-    *lines, tail = data.split(b"\n")
-    records, size, crc = [], 0, 0
-    for number, raw in enumerate([*lines, tail], 1):
-        line = raw.removesuffix(b"\r")
+    size, crc, is_first = 0, 0, True
+    for number, raw in enumerate(_raw_lines(path), 1):
+        # An editor may add a byte-order mark, blank lines, and its own line ends.
+        size, line = size + len(raw), raw.removeprefix(codecs.BOM_UTF8 * (number == 1)).strip()
+        if not line:
+            continue
+        if is_first:
+            _check_version(path, line)
         # Each checksum continues the one before, so a missing or moved line shows too.
-        following = zlib.crc32(line[:-_CHECK_SIZE], crc)
-        if line[-_CHECK_SIZE:] == _CHECK % following:
-            records.append(json.loads(line))
-            size, crc = size + len(raw) + (number <= len(lines)), following
-        elif number <= len(lines):
+        crc, is_first = zlib.crc32(line[:-_CHECK_SIZE], crc), False
+        if line[-_CHECK_SIZE:] == _CHECK % crc:
+            yield Line(line, size, crc)
+        elif raw.endswith(b"\n") or b'"crc":' in line[:-_CHECK_SIZE]:
             raise JournalError(
                 f"Line {number} of the journal {path} is damaged, or a line before it is missing. "
                 f"The file has not been changed. Restore it from a backup, or copy its first "
                 f"{number - 1} lines to a new file and resume from that."
             )
-    return Contents(records, size, crc)
 
 
-def _check_version(path: Path, data: bytes) -> None:
-    if not _MAGIC.startswith(data[: len(_MAGIC)]):
+def read_records(path: Path) -> Iterator[Record]:
+    """The records of `read_lines`, one at a time, as they would not all fit in memory."""
+    return (json.loads(line.text[:-_CHECK_SIZE] + b"}") for line in read_lines(path))
+
+
+def _raw_lines(path: Path) -> Iterator[bytes]:
+    try:
+        _check_regular(path)
+        with path.open("rb") as file:
+            yield from file
+    except OSError as error:
+        raise JournalError(f"Cannot read the journal {path}: {error}. Check the path.") from error
+
+
+def _check_regular(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise OSError("it is not a regular file")
+
+
+def _check_version(path: Path, line: bytes) -> None:
+    if not _MAGIC.startswith(line[: len(_MAGIC)]):
         raise JournalError(
             f"{path} is not a botorch_ext journal, or its first line is damaged. It has not been "
             "changed. Choose another path for `journal`."
         )
-    version = data[len(_MAGIC) : len(_MAGIC) + 12].partition(b",")[0]
+    version = line[len(_MAGIC) : len(_MAGIC) + 12].partition(b",")[0]
     if version.isdigit() and int(version) > VERSION:
         raise JournalError(
             f"The journal {path} has format version {int(version)}, and this release reads up to "
@@ -71,18 +87,18 @@ def _check_version(path: Path, data: bytes) -> None:
 
 
 class Journal:
-    """The only writer of a journal, until it is closed.
-
-    Attributes:
-        records: What the file held when it was opened.
-    """
+    """A journal, and within a `with` block its only writer. It may be entered again and again."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).resolve()
+        self._size = self._crc = 0
+        self._left_at: int | None = None
+        self._tidy, self._synced = False, -_SYNC_SECONDS
+
+    def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
             try:
-                if self.path.exists() and not self.path.is_file():
-                    raise OSError("it is not a regular file")
+                _check_regular(self.path)
                 self._file = cleanup.enter_context(self.path.open("a+b", buffering=0))
                 cleanup.enter_context(FileLock(f"{self.path}.lock", timeout=0))
             except Timeout as error:
@@ -94,9 +110,27 @@ class Journal:
                 raise JournalError(
                     f"Cannot open the journal {self.path}: {error}. Choose another path."
                 ) from error
-            self.records, self._size, self._crc = read_lines(self.path)
+            if self._left_at is None:
+                for line in read_lines(self.path):
+                    _, self._size, self._crc = line
+            elif self._left_at != self._file.seek(0, os.SEEK_END):
+                raise JournalError(
+                    f"The journal {self.path} has been changed since this optimiser last wrote to "
+                    "it. Make the `Optimizer` again, with the same arguments, to go on from there."
+                )
             self._cleanup = cleanup.pop_all()
-        self._tidy, self._synced = False, -_SYNC_SECONDS
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._cleanup:
+            try:
+                self._left_at = self._file.seek(0, os.SEEK_END)
+                os.fsync(self._file.fileno())
+            except OSError as error:
+                raise JournalError(f"Cannot flush the journal {self.path}: {error}.") from error
+
+    def __iter__(self) -> Iterator[Record]:
+        return read_records(self.path)
 
     def append(self, record: Record) -> None:
         """Hand `record` to the operating system, so that it outlives this process."""
@@ -122,14 +156,6 @@ class Journal:
                 f"Cannot write to the journal {self.path}: {error}. Its records are intact. Free "
                 "some disk space and make the same call again to resume."
             ) from error
-
-    def close(self) -> None:
-        """Flush the file to the disk and release it."""
-        with self._cleanup:
-            try:
-                os.fsync(self._file.fileno())
-            except OSError as error:
-                raise JournalError(f"Cannot flush the journal {self.path}: {error}.") from error
 
     def _drop_torn_line(self) -> bytes:
         """Cut the file to its sound records, and return the newline that they lack, if any."""

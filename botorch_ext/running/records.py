@@ -3,91 +3,152 @@
 import json
 import math
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_ext.estimate import Estimate
-from botorch_ext.observations import Observations, site_key
+from botorch_ext.observations import Observations
+from botorch_ext.outputs import Value
 from botorch_ext.running.errors import JournalError
-from botorch_ext.running.journal import Record, read_lines
+from botorch_ext.running.journal import Record, read_records
+from botorch_ext.running.outstanding import Delivery, Outstanding
 from botorch_ext.running.replication import Failure, Outcome, Output
 from botorch_ext.running.streams import Task
 from botorch_ext.space import Domain, Space
 from botorch_ext.space.codec import Codec
 
 
-class Batch:
-    """The replications that were asked for together, and the outcomes that have come in."""
+class Stage(NamedTuple):
+    """The method starts here, under this `budget`. What was pending may stay so."""
 
-    def __init__(self, tasks: list[Task]) -> None:
-        self.tasks = tasks
-        self.outcomes: dict[bytes, dict[int, Outcome]] = {site_key(t.x): {} for t in tasks}
-
-    @classmethod
-    def from_record(cls, record: Record, codec: Codec) -> "Batch":
-        asked = record["requests"]
-        shifts = [r["stream"] - r["first"] if "stream" in r else None for r in asked]
-        pairs = zip(asked, shifts, strict=True)
-        return cls(
-            [Task(codec.encode(r["x"]), 0, r["first"], r["count"], shift) for r, shift in pairs]
-        )
-
-    def to_record(self, codec: Codec) -> Record:
-        asked = [
-            {"x": codec.to_json(t.x), "first": t.first, "count": t.size}
-            | ({} if t.shift is None else {"stream": t.label(t.first)})
-            for t in self.tasks
-        ]
-        return {"type": "batch", "requests": asked}
-
-    def add(self, x: Any, first: int, outcomes: list[Outcome]) -> None:
-        self.outcomes[site_key(x)].update(enumerate(outcomes, first))
-
-    @property
-    def finished(self) -> int:
-        """The number of replications that have an outcome."""
-        return sum(map(len, self.outcomes.values()))
-
-    def missing(self) -> list[Task]:
-        """The replications that have no outcome yet."""
-        tasks = []
-        for task in self.tasks:
-            start, end = task.first, task.first + task.size
-            for index in (*sorted(self.outcomes[site_key(task.x)]), end):
-                if index > start:
-                    tasks.append(task._replace(first=start, size=index - start))
-                start = index + 1
-        return tasks
-
-    def drain(self) -> Iterator[tuple[np.ndarray, list[Any], int, list[int], bool]]:
-        """Each site once, in an order that timing cannot change.
-
-        It comes with what `Observations.add` takes, and with whether any output used `rng`.
-        """
-        for task in self.tasks:
-            outcomes = self.outcomes.pop(site_key(task.x), {})
-            outputs = {i: v for i, v in sorted(outcomes.items()) if isinstance(v, Output)}
-            if outcomes:
-                values, drew = (
-                    [v.value for v in outputs.values()],
-                    any(v.drew for v in outputs.values()),
-                )
-                yield task.x, values, len(outcomes) - len(values), [*map(task.label, outputs)], drew
+    budget: int
+    keeps_pending: bool = False
 
 
-def results_record(task: Task, outcomes: list[Outcome], codec: Codec) -> Record:
-    """The outcomes of `task`'s first replications. A failure is the text of its reason."""
-    values = [v.reason if isinstance(v, Failure) else _written(v.value) for v in outcomes]
-    record = {"type": "results", "x": codec.to_json(task.x), "first": task.first, "values": values}
-    return (
-        record
-        if any(isinstance(v, Output) and v.drew for v in outcomes)
-        else {**record, "drew": False}
+class Batch(NamedTuple):
+    """The method is told all that has come in, and asks for these `tasks`."""
+
+    tasks: list[Task]
+
+
+class Control(NamedTuple):
+    """Replications that the method did not ask for, to see whether the simulator still works."""
+
+    tasks: list[Task]
+
+
+class Results(NamedTuple):
+    """The outcomes of the replications at `x` from number `first` on."""
+
+    x: np.ndarray
+    first: int
+    outcomes: list[Outcome]
+
+
+class Outage(NamedTuple):
+    """These `tasks` failed through no fault of their sites, and are to be run again."""
+
+    tasks: list[Task]
+
+
+class Caveat(NamedTuple):
+    """Why no claim can be made from this run's outputs."""
+
+    text: str
+
+
+# A `Delivery` is what a user has told an `Optimizer`.
+Event = Stage | Batch | Control | Results | Delivery | Outage | Caveat
+_OF_TASKS: dict[str, Any] = {"batch": Batch, "control": Control, "outage": Outage}
+
+
+def to_record(event: Event, codec: Codec) -> Record:
+    match event:
+        case Results(x, first, outcomes):
+            values = [v.reason if isinstance(v, Failure) else _written(v.value) for v in outcomes]
+            record = {"type": "results", "x": codec.to_json(x), "first": first, "values": values}
+            drew = any(isinstance(v, Output) and v.drew for v in outcomes)
+            return record if drew else {**record, "drew": False}
+        case Stage(budget, keeps_pending):
+            return {"type": "stage", "budget": budget} | (
+                {"pending": True} if keeps_pending else {}
+            )
+        case Batch(tasks) | Control(tasks) | Outage(tasks):
+            kind = next(name for name, own in _OF_TASKS.items() if isinstance(event, own))
+            return {"type": kind, "requests": [_write_task(task, codec) for task in tasks]}
+        case Delivery(x, values, failures, streams):
+            return {"type": "told", **_write_site(x, values, failures, streams, codec)}
+        case Caveat(text):
+            return {"type": "caveat", "text": text}
+
+
+def from_record(record: Record, codec: Codec) -> Event:
+    match record["type"]:
+        case "results":
+            drew = record.get("drew", True)
+            outcomes: list[Outcome] = [
+                Failure(v) if isinstance(v, str) else Output(_read(v), drew)
+                for v in record["values"]
+            ]
+            return Results(codec.encode(record["x"]), record["first"], outcomes)
+        case "stage":
+            return Stage(record["budget"], record.get("pending", False))
+        case kind if kind in _OF_TASKS:
+            return _OF_TASKS[kind]([_read_task(request, codec) for request in record["requests"]])
+        case "told":
+            return _read_site(record, codec)
+        case "caveat":
+            return Caveat(record["text"])
+    raise JournalError(
+        f"The journal has a record of the unknown type {record['type']!r}. Upgrade botorch_ext."
     )
+
+
+def replications_in(record: Record) -> int:
+    """By how many replications a record raises the budget spent."""
+    if record["type"] == "outage":
+        return -sum(request["count"] for request in record["requests"])
+    return len(record.get("values", ())) + record.get("failures", 0)
+
+
+def _write_task(task: Task, codec: Codec) -> Record:
+    record = {"x": codec.to_json(task.x), "first": task.first, "count": task.size}
+    return record if task.shift is None else {**record, "stream": task.label(task.first)}
+
+
+def _read_task(record: Record, codec: Codec) -> Task:
+    shift = record["stream"] - record["first"] if "stream" in record else None
+    return Task(codec.encode(record["x"]), 0, record["first"], record["count"], shift)
+
+
+def _write_site(
+    x: np.ndarray, values: list[Value], failures: int, streams: list[int], codec: Codec
+) -> Record:
+    record = {"x": codec.to_json(x), "values": [*map(_written, values)], "failures": failures}
+    return {**record, "streams": streams} if max(streams, default=-1) >= 0 else record
+
+
+def _read_site(record: Record, codec: Codec) -> Delivery:
+    values = [*map(_read, record["values"])]
+    streams = record.get("streams", [-1] * len(values))
+    return Delivery(codec.encode(record["x"]), values, record["failures"], streams)
+
+
+def _written(value: Value) -> Any:
+    if isinstance(value, dict):
+        return {"outputs": {name: _written(own) for name, own in value.items()}}
+    return vars(value) if isinstance(value, Estimate) else value
+
+
+def _read(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "outputs" in value:
+        return {name: _read(own) for name, own in value["outputs"].items()}
+    return Estimate(**value)
 
 
 def header_record(space: Space, domain: Domain, given: Observations, **settings: Any) -> Record:
@@ -112,27 +173,11 @@ def header_record(space: Space, domain: Domain, given: Observations, **settings:
     }
     described |= {name: value for name, value in further.items() if value}
     observations = [
-        {"x": space.codec.to_json(x), "values": _given_values(given, x), "failures": int(failures)}
-        | ({"streams": given.streams(x).tolist()} if (given.streams(x) >= 0).any() else {})
+        _write_site(x, given.returned(x), int(failures), given.streams(x).tolist(), space.codec)
         for x, failures in zip(given.X, given.failures, strict=True)
     ]
     header = {"type": "header", "space": described, **settings, "observations": observations}
     return json.loads(json.dumps(header, default=_plain))
-
-
-def _given_values(given: Observations, x: np.ndarray) -> list[Any]:
-    pairs = zip(given.values(x).tolist(), given.standard_errors(x).tolist(), strict=True)
-    return [
-        value if math.isnan(error) else _written(Estimate(value, error)) for value, error in pairs
-    ]
-
-
-def _written(value: float | Estimate) -> Any:
-    return vars(value) if isinstance(value, Estimate) else value
-
-
-def _read(value: Any) -> Any:
-    return Estimate(**value) if isinstance(value, dict) else value
 
 
 def _plain(value: Any) -> Any:
@@ -142,7 +187,7 @@ def _plain(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
-def check_header(path: Path, stored: Record, header: Record) -> None:
+def check_header(source: str, stored: Record, header: Record) -> None:
     """Refuse to resume a journal that another problem or method wrote.
 
     A field that an older header lacks counts as null, so a new one must be null by default.
@@ -151,37 +196,37 @@ def check_header(path: Path, stored: Record, header: Record) -> None:
         if stored.get(name) != value:
             label = "direction (`maximize`)" if name == "maximize" else f"`{name}`"
             raise JournalError(
-                f"The journal {path} was written with a different {label}: "
+                f"{source} was written with a different {label}: "
                 f"{stored.get(name)!r:.200}, not {value!r:.200}. "
                 "Repeat the call that wrote it, or use a new journal. To "
                 "reuse its outputs there, pass `observations=read_journal(path)`."
             )
 
 
-@dataclass
-class Stage:
-    """The batches of one unbroken run of a method under one budget."""
+def follow(
+    records: Iterable[Record], codec: Codec, outstanding: Outstanding
+) -> Iterator[Stage | Batch | Control | Delivery | Caveat]:
+    """Go through the records after the header, and give outputs as and when a method got them.
 
-    budget: int
-    batches: list[Batch] = field(default_factory=list)
-
-
-def read_stages(records: list[Record], codec: Codec) -> list[Stage]:
-    """The stages that follow the header."""
-    stages: list[Stage] = []
-    for record in records[1:]:
-        if record["type"] == "stage":
-            stages.append(Stage(record["budget"]))
-        elif record["type"] == "batch":
-            stages[-1].batches.append(Batch.from_record(record, codec))
-        else:
-            drew = record.get("drew", True)
-            outcomes: list[Outcome] = [
-                Failure(v) if isinstance(v, str) else Output(_read(v), drew)
-                for v in record["values"]
-            ]
-            stages[-1].batches[-1].add(codec.encode(record["x"]), record["first"], outcomes)
-    return stages
+    The caller must add the tasks of each `Batch` and `Control` to `outstanding`. What has come in
+    since the last batch is left there.
+    """
+    for record in records:
+        match event := from_record(record, codec):
+            case Results():
+                outstanding.arrive(*event)
+            case Outage(tasks):
+                for task in tasks:
+                    outstanding.discard(task)
+            case Control() | Caveat():
+                yield event
+            case _:
+                yield from outstanding.drain()
+                if isinstance(event, Delivery):
+                    outstanding.settle(event.x, len(event.values) + event.failures)
+                elif isinstance(event, Stage) and not event.keeps_pending:
+                    outstanding.tasks.clear()
+                yield event
 
 
 def read_journal(path: str | os.PathLike[str]) -> Observations:
@@ -192,16 +237,23 @@ def read_journal(path: str | os.PathLike[str]) -> Observations:
         >>> read_journal("run.jsonl").replications
         20
     """
-    records = read_lines(Path(path)).records
-    if not records:
+    records = read_records(Path(path))
+    if (header := next(records, None)) is None:
         raise JournalError(f"The journal {path} is empty: no run has recorded anything in it.")
-    codec = Codec.from_description(records[0]["space"])
+    codec, outstanding = Codec.from_description(header["space"]), Outstanding()
     observations = Observations(Space(codec.bounds))
-    for site in records[0]["observations"]:
-        values = [*map(_read, site["values"])]
-        observations.add(codec.encode(site["x"]), values, site["failures"], site.get("streams"))
-    for stage in read_stages(records, codec):
-        for batch in stage.batches:
-            for x, values, failures, streams, _ in batch.drain():
-                observations.add(x, values, failures, streams)
-    return observations
+
+    def add(delivery: Delivery) -> None:
+        observations.add(delivery.x, delivery.values, delivery.failures, delivery.streams)
+
+    for site in header["observations"]:
+        add(_read_site(site, codec))
+    for event in follow(records, codec, outstanding):
+        if isinstance(event, Delivery):
+            add(event)
+        elif isinstance(event, Batch | Control):
+            for task in event.tasks:
+                outstanding.expect(task)
+    for delivery in outstanding.drain():
+        add(delivery)
+    return observations.of(header["objective"]) if header.get("objective") else observations

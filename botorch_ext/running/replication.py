@@ -1,18 +1,16 @@
-"""Calling the simulator. This is all that a worker runs."""
+"""Calling the simulator, and reading what it returns."""
 
 import math
-import os
 import pickle
-import signal
-import threading
-import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from botorch_ext.estimate import Estimate
+from botorch_ext.outputs import Value
 from botorch_ext.running.streams import Task, position
 
 Simulator = Callable[[Any, np.random.Generator], Any]
@@ -24,11 +22,22 @@ class Failure(NamedTuple):
     reason: str
     cause: BaseException | None = None
 
+    def portable(self) -> "Failure":
+        """In a form that survives the trip home from a worker, with its traceback as a note."""
+        if self.cause is None:
+            return self
+        try:
+            cause = pickle.loads(cloudpickle.dumps(self.cause))
+        except Exception:
+            cause = RuntimeError(repr(self.cause))
+        cause.add_note("In the worker:\n" + "".join(traceback.format_exception(self.cause)))
+        return Failure(self.reason, cause)
+
 
 class Output(NamedTuple):
     """What a replication returned, and whether it took anything from its generator."""
 
-    value: float | Estimate
+    value: Value
     drew: bool = True
 
 
@@ -40,9 +49,27 @@ def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
     rng = task.generator(index)
     untouched = position(rng)
     try:
-        output = simulate(task.point.copy(), rng)
+        returned = simulate(task.point.copy(), rng)
+    except SystemExit as error:
+        return Failure(f"called sys.exit({error.code!r})", error)
     except Exception as error:
         return Failure(f"raised {error!r}", error)
+    value = _read_mapping(returned) if isinstance(returned, Mapping) else _read_number(returned)
+    return value if isinstance(value, Failure) else Output(value, position(rng) != untouched)
+
+
+def _read_mapping(returned: Mapping[Any, Any]) -> Value | Failure:
+    if not returned or not all(isinstance(name, str) for name in returned):
+        return Failure(f"returned {returned!r:.80}, which does not map names to numbers")
+    values = {}
+    for name, given in returned.items():
+        if isinstance(value := _read_number(given, f" for the output {name!r}"), Failure):
+            return value
+        values[str(name)] = value
+    return values
+
+
+def _read_number(output: Any, where: str = "") -> float | Estimate | Failure:
     stated = None
     try:
         if isinstance(output, Estimate):
@@ -54,49 +81,5 @@ def replicate(simulate: Simulator, task: Task, index: int) -> Outcome:
             raise TypeError("text is not a number")
         value = float(number)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-        return Failure(f"returned {output!r:.80}, which is not one real number", error)
-    if not math.isfinite(value):
-        return Failure(f"returned {value}")
-    return Output(stated or value, drew=position(rng) != untouched)
-
-
-def run_chunk(
-    simulate: Simulator, chunk: list[Task], stop_on_failure: bool
-) -> tuple[list[list[Outcome]], float]:
-    """Run `chunk` in a worker, and return each task's outcomes and the seconds taken."""
-    start = time.perf_counter()
-    outcomes: list[list[Outcome]] = [[] for _ in chunk]
-    replications = ((t, i) for t, task in enumerate(chunk) for i in range(task.size))
-    for t, i in replications:
-        outcome = replicate(simulate, chunk[t], chunk[t].first + i)
-        outcomes[t].append(_portable(outcome) if isinstance(outcome, Failure) else outcome)
-        if stop_on_failure and isinstance(outcome, Failure):
-            break
-    return outcomes, time.perf_counter() - start
-
-
-def _portable(failure: Failure) -> Failure:
-    """`failure` in a form that survives the trip home, with its traceback as a note."""
-    if failure.cause is None:
-        return failure
-    import cloudpickle
-
-    try:
-        cause = pickle.loads(cloudpickle.dumps(failure.cause))
-    except Exception:
-        cause = RuntimeError(repr(failure.cause))
-    cause.add_note("In the worker:\n" + "".join(traceback.format_exception(failure.cause)))
-    return Failure(failure.reason, cause)
-
-
-def start_worker(parent: int) -> None:
-    """Leave Ctrl-C to the process `parent`, and exit if that process is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":  # elsewhere a process's parent does not change when it dies
-        threading.Thread(target=watch, daemon=True).start()
+        return Failure(f"returned {output!r:.80}{where}, which is not one real number", error)
+    return stated or value if math.isfinite(value) else Failure(f"returned {value}{where}")

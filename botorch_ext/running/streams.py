@@ -28,6 +28,14 @@ class Task(NamedTuple):
     def indices(self) -> range:
         return range(self.first, self.first + self.size)
 
+    def part(self, first: int, size: int) -> "Task":
+        return Task(self.x, self.key, first, size, self.shift, self.point)
+
+    def describe(self, index: int) -> str:
+        """Replication `index`, for a message."""
+        point = self.point.tolist() if hasattr(self.point, "tolist") else self.point
+        return f"Replication {index} at x = {point}"
+
     def label(self, index: int) -> int:
         """What `Observations` knows the stream of replication `index` by."""
         return NO_STREAM if self.shift is None else index + self.shift
@@ -55,14 +63,19 @@ class Streams:
     common: bool = False
     taken: dict[bytes, int] = field(default_factory=dict)
 
-    def take(self, x: np.ndarray, size: int, block: int | None = None) -> Task:
+    def next(self, x: np.ndarray, size: int, block: int | None = None) -> Task:
         """The next `size` replications at `x`, on the first streams of `block` if one is given."""
-        site = site_key(x)
-        text = b"%d,%d," % (self.seed, self.given) + (b"" if self.common else site)
+        first = self.taken.get(site_key(x), 0)
+        shift = None if block is None else block * BLOCK - first
+        return Task(np.array(x, dtype=float), 0, first, size, shift)
+
+    def claim(self, task: Task, alone: bool = False) -> Task:
+        """`task` with its key, which if `alone` no other site has. Its numbers are used up."""
+        site = site_key(task.x)
+        text = b"%d,%d," % (self.seed, self.given) + (b"" if self.common and not alone else site)
+        self.taken[site] = task.first + task.size
         key = int.from_bytes(hashlib.blake2b(text, digest_size=16).digest(), "little")
-        first = self.taken.get(site, 0)
-        self.taken[site] = first + size
-        return Task(x, key, first, size, None if block is None else block * BLOCK - first)
+        return task._replace(key=key)
 
 
 def position(rng: np.random.Generator) -> tuple[Any, int]:

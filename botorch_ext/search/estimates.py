@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from botorch_ext.estimate import Measured
 from botorch_ext.rounding import DOUBLE
 from botorch_ext.search.method import Recommendation
 from botorch_ext.search.run import Run
@@ -74,7 +75,22 @@ def by_sample(run: Run, row: int, rivals: int | None = None) -> Recommendation:
     data = run.observations
     n, mean = int(data.count[row]), float(data.mean[row])
     variance, dof = _own_noise(run, row)
-    return _report(run, row, mean, variance / n, dof, n, rivals or run.sites)
+    tests = (rivals or run.sites, 1)[:: -int(run.sign)]  # luck only ever flatters the best
+    return _report(run, row, mean, variance / n, dof, n, tests)
+
+
+def bystander(run: Run, row: int, chosen_after: int | None) -> Measured:
+    """An output that has no model. It may share in the luck that chose the site, either way."""
+    data = run.observations
+    fresh = data.values(data.X[row])[chosen_after:]
+    if chosen_after is None or len(fresh) < _ENOUGH_ALONE:
+        variance, dof = _own_noise(run, row)
+        n, mean = int(data.count[row]), float(data.mean[row])
+        found = _report(run, row, mean, variance / n, dof, n, (run.sites, run.sites))
+    else:
+        n, (variance, dof) = len(fresh), _own_noise(run, row)
+        found = _report(run, row, fresh.mean(), variance / n, min(dof, n - 1), n)
+    return Measured(found.mean, found.interval)
 
 
 def by_model(run: Run, row: int, guess: Guess) -> Recommendation:
@@ -111,23 +127,43 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
 
 
 def _report(
-    run: Run, row: int, mean: float, variance: float, dof: float, n: float, rivals: int = 1
+    run: Run,
+    row: int,
+    mean: float,
+    variance: float,
+    dof: float,
+    n: float,
+    tests: Sequence[int] = (1, 1),
 ) -> Recommendation:
     """The answer, for an estimate that is as good as `n` replications."""
     data = run.observations
     x, own = data.X[row], float(data.mean[row])
-    if run.is_deterministic:
+    if run.is_deterministic or is_exact(run):
         return Recommendation(x, own, (own, own))
     if (jumps := _jumps(run, row)) is None:
         caveats = (_NO_VARIATION,) if data.count.max() > 1 else ()
         return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
     if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
         mean, variance, n = own, 0.0, data.count[row]
-    tests = (rivals, 1)[:: -int(run.sign)]  # luck only ever flatters the best
     low, high = ends(mean, variance, dof, n, jumps, tests)
     if _is_zero_or_one(run):
         mean, low, high = np.clip([mean, low, high], 0, 1).tolist()
     return Recommendation(x, float(mean), (low, high))
+
+
+def is_exact(run: Run) -> bool:
+    """Whether the output is a formula of `x`, such as a price, beside others that are random.
+
+    It must change from site to site, and never between repeats. One that does neither, or is only
+    ever 0 or 1, looks more like an event that has not happened yet.
+    """
+    data = run.observations
+    if len(data.outputs) < 2 or data.noisy.any() or not run.is_noisy:
+        return False
+    means = set(data.mean[data.count > 0].tolist())
+    return (
+        len(means) > 1 and not means <= {0, 1} and (data.count - 1).clip(0).sum() >= _ENOUGH_ALONE
+    )
 
 
 def _own_noise(run: Run, row: int) -> tuple[float, float]:
@@ -181,11 +217,15 @@ def _jumps(run: Run, row: int) -> tuple[float, float] | None:
 
 
 def _is_zero_or_one(run: Run) -> bool:
-    """Whether both 0 and 1 have been seen, and no other output."""
+    """Whether both 0 and 1 have been seen, and no other output.
+
+    Beside other outputs that vary, one of the two is enough.
+    """
     data = run.observations
     seen = data.count > 0
     lowest, highest, _ = (column[seen] for column in data.shape())
-    if (lowest.min(), highest.max()) != (0, 1):
+    extremes = {lowest.min(), highest.max()}
+    if extremes != {0, 1} and not (extremes < {0, 1} and run.is_noisy):
         return False
     # Only outputs at the two ends give the largest spread that a mean in [0, 1] allows.
     count, mean = data.count[seen], data.mean[seen]

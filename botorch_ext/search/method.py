@@ -1,5 +1,6 @@
 """What a method must answer."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
 from enum import Enum
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_ext.estimate import Measured
 from botorch_ext.search.run import Request, Run
 
 # Yields batches of requests, and may return a reason to stop.
@@ -16,7 +18,9 @@ Plan = Generator[list[Request], None, str | None]
 class Recommendation(NamedTuple):
     """A method's answer, in the user's units and direction. `Result` describes the fields.
 
-    A model that is costly to make may be a `partial` that makes it.
+    A model that is costly to make may be a `partial` that makes it. Outputs that are missing from
+    `outputs` are estimated from the site's replications: from those after the first
+    `chosen_after`, if these had no part in the choice.
     """
 
     x: np.ndarray
@@ -25,6 +29,10 @@ class Recommendation(NamedTuple):
     model: Any = None
     details: Mapping[str, Any] | None = None
     caveats: tuple[str, ...] = ()
+    outputs: Mapping[str, Measured] | None = None
+    chosen_after: int | None = None
+    feasibility: float = 0.0
+    gap: float = math.inf
 
 
 class Trait(Enum):
@@ -36,6 +44,13 @@ class Trait(Enum):
     EQUALITIES = "equality constraints"
     OPEN_BOUNDS = "infinite bounds"
     OUTSIDE_DATA = "`observations` outside the space"
+    LIMITS = "`subject_to`"
+    TOLERANCE = "`tolerance`"
+    CONFIDENCE = "`confidence`"
+
+
+# Those that a method refuses unless it says otherwise.
+CLAIMS = frozenset({Trait.LIMITS, Trait.TOLERANCE, Trait.CONFIDENCE})
 
 
 class Method(ABC):
@@ -47,6 +62,7 @@ class Method(ABC):
     """
 
     refuses = frozenset({Trait.OPEN_BOUNDS})
+    claims = frozenset[Trait]()
     # Whether `batches` may be advanced while earlier requests are pending.
     asks_ahead = False
     allows_common_random_numbers = False

@@ -1,7 +1,7 @@
 """What a method sees of a run."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from scipy.spatial import KDTree
 
 from botorch_ext.observations import Observations, site_key
+from botorch_ext.search.goal import Goal
 from botorch_ext.space import Domain, distinct_rows
 
 _TIES = 8  # repeats that make a simulator of one or two values deterministic
@@ -44,6 +45,7 @@ class Run:
         space: Where to search.
         starts: The user's `k x d` starting points.
         maximize: The direction.
+        goal: The objective, its constraints and the tolerance.
         budget: The replications that may be spent.
         batch_size: The fewest replications worth asking for at once, to keep workers busy.
         common_random_numbers: Whether sites share streams: those of a `SharedBatch`, or else
@@ -55,6 +57,7 @@ class Run:
         presumed: Whether the choice of method says so.
         drew: Whether any replication has used its generator. None if nobody has watched.
         shares_blocks: Whether the method chooses the streams that its sites share.
+        doubt: Why the outputs can support no claim, if so.
         spent: The replications charged to the budget so far.
         pending: What has been asked for and not yet told, by `site_key`.
     """
@@ -62,6 +65,7 @@ class Run:
     space: Domain
     starts: np.ndarray
     maximize: bool
+    goal: Goal
     budget: int
     batch_size: int
     common_random_numbers: bool
@@ -72,6 +76,7 @@ class Run:
     presumed: bool = False
     drew: bool | None = None
     shares_blocks: bool = False
+    doubt: str | None = None
     spent: int = 0
     pending: dict[bytes, Request] = field(default_factory=dict)
     _inside: np.ndarray | None = None
@@ -127,6 +132,12 @@ class Run:
         return self.observations.failures > self.observations.count
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether any output has varied at any site."""
+        data = self.observations
+        return any(own.noisy.any() for own in [*map(data.of, data.outputs)] or [data])
+
+    @property
     def is_deterministic(self) -> bool:
         """Whether there is evidence that there is no noise. Repeats that tie are not enough.
 
@@ -134,8 +145,8 @@ class Run:
         the ties must be too many for a 0/1 output, or show three values.
         """
         data = self.observations
-        if self.drew or self.declared is not None or data.noisy.any():
-            return bool(self.declared) and not data.noisy.any()
+        if self.drew or self.declared is not None or self.is_noisy:
+            return bool(self.declared) and not self.is_noisy
         repeated = data.count > 1
         if self.presumed:
             return bool(repeated.any())
@@ -143,6 +154,10 @@ class Run:
             len(set(data.mean[repeated])) >= 3 or (data.count[repeated] - 1).sum() >= _TIES
         )
         return self.drew is False and bool(beyond_chance)
+
+    def about(self, output: str, sign: float = 1.0) -> "Run":
+        """The run as it stands, if that `output` were the objective and had this `sign`."""
+        return replace(self, observations=self.observations.of(output), maximize=sign < 0)
 
     def observed(self) -> np.ndarray:
         """The rows of the sites that have an output, less the failing ones if others are left."""

@@ -19,7 +19,7 @@ _NOTHING = ("", "nan")
 
 
 class Table(NamedTuple):
-    """`n` replications: their `n x d` sites, and NaN for a missing output, error or stream."""
+    """`n` replications: `n x d` sites, `n x k` outputs and errors, and streams. NaN is none."""
 
     X: np.ndarray
     values: np.ndarray
@@ -27,16 +27,25 @@ class Table(NamedTuple):
     streams: np.ndarray
 
 
-def columns_of(space: Space) -> list[str]:
-    """The names of the columns: the variables', the output's, its error's and its stream's."""
-    names = [*space.names] if space.names else [f"x{i}" for i in range(space.dim)]
-    taken = {_plain(name) for name in names}
-    return names + [name + "_" * (name in taken) for name in (OUTPUT, ERROR, STREAM)]
+def columns_of(space: Space, outputs: Sequence[str]) -> tuple[list[str], list[str], list[str], str]:
+    """The names of the columns: the variables', the outputs', their errors' and the stream's."""
+    taken: set[str] = set()
+
+    def own(name: str) -> str:
+        while name in taken or (name in (OUTPUT, ERROR, STREAM) and name in map(_plain, taken)):
+            name += "_"
+        taken.add(name)
+        return name
+
+    variables = space.names or [f"x{i}" for i in range(space.dim)]
+    taken.update(variables)
+    errors = [f"{name}_{ERROR}" for name in outputs] or [ERROR]
+    return [*variables], [*map(own, outputs or [OUTPUT])], [*map(own, errors)], own(STREAM)
 
 
-def write_table(table: Table, space: Space) -> dict[str, np.ndarray]:
+def write_table(table: Table, space: Space, outputs: Sequence[str]) -> dict[str, np.ndarray]:
     """The columns of a frame, by name. Errors and streams are there only if any is known."""
-    *names, output, error, stream = columns_of(space)
+    names, values, errors, stream = columns_of(space, outputs)
     columns = {}
     for name, variable, numbers_ in zip(names, space.variables, table.X.T, strict=True):
         if isinstance(variable, Categorical):
@@ -44,25 +53,22 @@ def write_table(table: Table, space: Space) -> dict[str, np.ndarray]:
         else:
             is_whole = isinstance(variable, Integer) and not (numbers_ % 1).any()
             columns[name] = numbers_.astype(np.int64 if is_whole else float)
-    columns[output] = table.values
-    if not np.isnan(table.errors).all():
-        columns[error] = table.errors
+    columns |= zip(values, table.values.T, strict=True)
+    columns |= {n: own for n, own in zip(errors, table.errors.T, strict=True) if (own >= 0).any()}
     if not np.isnan(table.streams).all():
         columns[stream] = np.nan_to_num(table.streams, nan=-1).astype(np.int64)
     return columns
 
 
-def read_table(frame: Any, space: Space, outputs: Sequence[str] | str | None) -> Table:
+def read_table(frame: Any, space: Space, outputs: Sequence[str]) -> Table:
     """The replications in a pandas frame. See `Observations.from_frame`."""
     if not hasattr(frame, "isna") or not hasattr(frame, "columns"):
         raise TypeError(f"`frame` must be a pandas DataFrame, not {type(frame).__name__}.")
-    *names, output, error, stream = columns_of(space)
-    if outputs is not None:
-        output, *others = [outputs] if isinstance(outputs, str) else [*outputs] or [output]
-        if others:
-            raise ValueError(
-                f"A run has one output, so `outputs` must name one column, not {outputs}."
-            )
+    if len({*outputs}) < len(outputs) or not all(isinstance(name, str) for name in outputs):
+        raise ValueError(f"`outputs` must be distinct names of columns, not {outputs}.")
+    names, values, errors, stream = columns_of(space, outputs)
+    if len(errors) == 1 and _plain(errors[0]) not in map(_plain, frame.columns):
+        errors = columns_of(space, ())[2]  # a lone output's need not be named after it
     cells: Any = np.where(frame.isna().to_numpy(), None, frame.to_numpy(dtype=object))
     rows = frame.index.tolist()
 
@@ -77,14 +83,14 @@ def read_table(frame: Any, space: Space, outputs: Sequence[str] | str | None) ->
         if len(found) > 1 or (is_needed and not found):
             raise ValueError(
                 f"`frame` needs one column named {name!r}, and has {len(found)} among "
-                f"{[*frame.columns]}. Rename them, name the output in `outputs`, or check the "
+                f"{[*frame.columns]}. Rename them, name the outputs in `outputs`, or check the "
                 "separator and the header row with which the file was read."
             )
         return [_clean(cell) for cell in cells[:, found[0]]] if found else [None] * len(rows)
 
-    given = {name: column(name) for name in (*names, output)}
+    given = {name: column(name) for name in (*names, *values)}
     kept = [i for i in range(len(rows)) if any(own[i] is not None for own in given.values())]
-    given |= {name: column(name, is_needed=False) for name in (error, stream)}
+    given |= {name: column(name, is_needed=False) for name in (*errors, stream)}
 
     def read(name: str, variable: Any = None) -> np.ndarray:
         values = []
@@ -96,7 +102,8 @@ def read_table(frame: Any, space: Space, outputs: Sequence[str] | str | None) ->
         return np.array(values, dtype=float)
 
     X = np.column_stack([read(*pair) for pair in zip(names, space.variables, strict=True)])
-    return Table(space.domain.tidy(X), read(output), read(error), read(stream))
+    Y, sd = (np.column_stack([*map(read, own)]) for own in (values, errors))
+    return Table(space.domain.tidy(X), Y, sd, read(stream))
 
 
 def _plain(text: Any) -> str:

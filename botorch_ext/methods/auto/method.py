@@ -16,7 +16,7 @@ from botorch_ext.search.cells import CellTable
 from botorch_ext.search.confirmation import Choice
 from botorch_ext.search.cube import Cube
 from botorch_ext.search.estimates import Guess
-from botorch_ext.search.method import Method, Plan, Recommendation
+from botorch_ext.search.method import CLAIMS, Method, Plan, Recommendation
 from botorch_ext.search.run import Request, Run, SharedBatch, requests
 from botorch_ext.search.trust_region import Region
 from botorch_ext.space import distinct_rows
@@ -52,7 +52,7 @@ class Auto(Method):
         replications: The replications at each site of a round. By default they grow with the run.
     """
 
-    refuses = frozenset()
+    refuses, claims = frozenset(), CLAIMS
     asks_ahead = is_light = True
     allows_common_random_numbers = prefers_common_random_numbers = True
 

@@ -1,0 +1,96 @@
+"""From a method's recommendation to what the user is told."""
+
+import math
+from functools import partial
+
+from botorch_ext.estimate import Measured
+from botorch_ext.result import Result, Step
+from botorch_ext.search import estimates
+from botorch_ext.search.method import Recommendation
+from botorch_ext.search.penalties import penalised
+from botorch_ext.search.run import Run
+from botorch_ext.search.starts import improvement
+from botorch_ext.space import Space
+
+_TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
+_UNLIMITED = (-math.inf, math.inf)
+
+
+def step(run: Run, space: Space, answer: Recommendation) -> Step:
+    """The answer as `Result.history` keeps it."""
+    feasibility = 1.0 if not run.goal.limits else answer.feasibility
+    if run.doubt:
+        answer = answer._replace(interval=_UNLIMITED, gap=math.inf)
+        feasibility = math.nan if run.goal.limits else feasibility
+    found = Step(run.spent, space.decode(answer.x), answer.mean, answer.interval)
+    found.gap, found.feasibility = answer.gap, feasibility
+    return found
+
+
+def result(
+    run: Run, space: Space, answer: Recommendation, history: list[Step], stop_reason: str | None
+) -> Result:
+    last, goal = step(run, space, answer), run.goal
+    caveats = [*answer.caveats, *([run.doubt] if run.doubt else [])]
+    if answer.model is not None and penalised(run).any():
+        caveats.append(_TAMED)
+    outputs = _outputs(run, answer)
+    if last.feasibility < goal.confidence:
+        caveats.insert(0, _nothing_feasible(run, outputs))
+    gain = improvement(run, answer)
+    if run.doubt:
+        outputs = {name: own._replace(interval=_UNLIMITED) for name, own in outputs.items()}
+        gain = gain and gain._replace(interval=_UNLIMITED)
+    return Result(
+        x=last.x.copy(),
+        mean=last.mean,
+        interval=last.interval,
+        replications=run.spent,
+        stop_reason=stop_reason,
+        model=answer.model() if isinstance(answer.model, partial) else answer.model,
+        observations=run.observations.copy(),
+        history=(*(s for s in history if s.replications < run.spent), last),
+        details=dict(answer.details or {}),
+        rarity=estimates.rarity(run, answer.x),
+        caveats=tuple(caveats),
+        improvement=gain,
+        outputs=outputs,
+        feasibility=last.feasibility,
+        gap=last.gap,
+        maximize=run.maximize,
+        objective=goal.objective,
+        subject_to=goal.subject_to,
+        tolerance=goal.tolerance,
+        confidence=goal.confidence,
+    )
+
+
+def _nothing_feasible(run: Run, outputs: dict[str, Measured]) -> str:
+    """Says that the answer is only the nearest miss, and on which limits."""
+    limits = run.goal.limits
+    reach = [
+        max(one.sign * (end - one.level) for end in outputs[one.output].interval) for one in limits
+    ]
+    missed = [one for one, far in zip(limits, reach, strict=True) if far > 0] or limits
+    where = " and ".join(
+        f"{one.output} = {outputs[one.output].mean:.4g} against {one}" for one in missed
+    )
+    return (
+        f"No point was shown to meet `subject_to` at {100 * run.goal.confidence:g}% confidence. "
+        f"x is the nearest miss, with {where}. Relax the limit, widen the space or raise `budget`."
+    )
+
+
+def _outputs(run: Run, answer: Recommendation) -> dict[str, Measured]:
+    """Every named output at the answer: by the method if it says, and else by the site's own."""
+    data, found = run.observations, {}
+    row = data.index(answer.x)
+    for name in data.outputs:
+        if name == (run.goal.objective or name):
+            found[name] = Measured(answer.mean, answer.interval)
+        elif answer.outputs and name in answer.outputs:
+            found[name] = answer.outputs[name]
+        else:
+            assert row is not None
+            found[name] = estimates.bystander(run.about(name), row, answer.chosen_after)
+    return found

@@ -1,0 +1,158 @@
+"""What replications return, and the running moments of one output at every site."""
+
+import math
+from array import array
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_ext.checks import read_floats
+from botorch_ext.estimate import Estimate
+
+# One replication's: a number, which may know its error, or several of those by name.
+Value = float | Estimate | dict[str, float | Estimate]
+MOMENTS = COUNT, MEAN, SPREAD, CUBES, LOWEST, HIGHEST, STATED = range(7)
+
+
+class Numbers(NamedTuple):
+    """One output of some replications, and its standard errors, NaN for none, if any has one."""
+
+    values: np.ndarray
+    errors: np.ndarray | None
+
+
+def read_outputs(values: Any) -> dict[str | None, Numbers]:
+    """Some replications' outputs by name, which is None for plain numbers.
+
+    Named outputs come as a mapping for each replication, or as one mapping of sequences.
+    """
+    if isinstance(values, list | tuple) and any(isinstance(v, Mapping) for v in values):
+        for value in values:
+            if reason := mismatch(names_of(value), names_of(values[0])):
+                raise ValueError(f"One of `values` {reason}. Give them all the same outputs.")
+        first = next(value for value in values if isinstance(value, Mapping))
+        values = {n: [v[n] if isinstance(v, Mapping) else v for v in values] for n in first}
+    if not isinstance(values, Mapping):
+        return {None: _read_numbers("values", values)}
+    found: dict[str | None, Numbers] = {
+        name: _read_numbers(f"values[{name!r}]", own) for name, own in values.items()
+    }
+    sizes = {len(numbers.values) for numbers in found.values()}
+    if len(sizes) != 1 or not all(isinstance(name, str) for name in found):
+        raise ValueError(
+            "`values` must map one or more names, which are strings, to equally many numbers, "
+            f"not {values!r:.200}."
+        )
+    return found
+
+
+def _read_numbers(name: str, values: Any) -> Numbers:
+    given = [values] if isinstance(values, Estimate) else values
+    if not isinstance(given, list | tuple) or not any(isinstance(v, Estimate) for v in given):
+        return Numbers(read_floats(name, given).reshape(-1), None)
+    pairs = [
+        (v.mean, v.standard_error) if isinstance(v, Estimate) else (v, math.nan) for v in given
+    ]
+    return Numbers(*(read_floats(name, [*column]) for column in zip(*pairs, strict=True)))
+
+
+def as_values(outputs: Mapping[str | None, Numbers]) -> list[Any]:
+    """The `Value` of each replication, from which `read_outputs` would give `outputs`."""
+    columns = {
+        name: [
+            value if errors is None or math.isnan(errors[i]) else Estimate(value, errors[i])
+            for i, value in enumerate(values.tolist())
+        ]
+        for name, (values, errors) in outputs.items()
+    }
+    if None in columns:
+        return columns[None]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def names_of(value: Any) -> tuple[str, ...]:
+    """The names of one replication's outputs. A plain number has none."""
+    return tuple(value) if isinstance(value, Mapping) else ()
+
+
+def mismatch(names: Collection[str], expected: Collection[str]) -> str | None:
+    """How the `names` of a replication's outputs differ from those of the others, if they do.
+
+    A lone output needs no name, so it matches a plain number.
+    """
+    if {*names} == {*expected} or len(names) + len(expected) == 1:
+        return None
+    if not names:
+        return f"has one number, where the others have the outputs {[*expected]}"
+    if not expected:
+        return f"has the outputs {[*names]}, where the others have one number"
+    if missing := [name for name in expected if name not in names]:
+        return f"lacks the output {missing[0]!r}"
+    return f"has the new output {next(name for name in names if name not in expected)!r}"
+
+
+class Column:
+    """One output at every site.
+
+    Attributes:
+        moments: A row of `MOMENTS` for each site, and spare rows.
+        values: Each site's outputs.
+        errors: Their standard errors, by site, as far as the last one that has any.
+    """
+
+    def __init__(self, sites: int = 0) -> None:
+        self.moments = np.zeros((max(16, sites), len(MOMENTS)))
+        self.values = [array("d") for _ in range(sites)]
+        self.errors: dict[int, array[float]] = {}
+
+    def add_site(self) -> None:
+        if len(self.values) == len(self.moments):
+            self.moments = np.vstack([self.moments, np.zeros_like(self.moments)])
+        self.values.append(array("d"))
+
+    def add(self, site: int, numbers: Numbers) -> None:
+        values, errors = numbers
+        _merge(self.moments[site], values)
+        self.moments[site, STATED] += math.nan if errors is None else errors @ errors
+        if errors is not None:
+            own = self.errors.setdefault(site, array("d"))
+            extend(own, len(self.values[site]), math.nan, errors.tolist())
+        self.values[site].extend(values.tolist())
+
+    def copy(self) -> "Column":
+        twin = Column()
+        twin.moments, twin.values = self.moments.copy(), [own[:] for own in self.values]
+        twin.errors = {site: own[:] for site, own in self.errors.items()}
+        return twin
+
+
+def extend(marks: "array[Any]", done: int, blank: Any, more: Sequence[Any]) -> None:
+    """Add the marks of further outputs, after blanks for any of the `done` that have none."""
+    marks.extend([blank] * (done - len(marks)))
+    marks.extend(more)
+
+
+def _merge(row: np.ndarray, outputs: np.ndarray) -> None:
+    """Add outputs to a site's moments (Chan, Golub and LeVeque, 1983; Pébay, 2008).
+
+    Working from the first output keeps large offsets harmless, and the spread of equal outputs
+    exactly zero. Beside a penalty near the largest float, the spread overflows to infinity.
+    """
+    before, added = row[COUNT], len(outputs)
+    share, lowest, highest = added / (before + added), outputs.min(), outputs.max()
+    with np.errstate(over="ignore", invalid="ignore"):
+        deviations = outputs - outputs[0]
+        deviations -= (centre := (deviations / added).sum())
+        step, spread = outputs[0] - row[MEAN] + centre, deviations @ deviations
+        row[CUBES] += (deviations**3).sum()
+        if before:
+            between = before * share * step * step
+            row[CUBES] += step * (
+                between * (1 - 2 * share) + 3 * (spread - share * (spread + row[SPREAD]))
+            )
+            spread += between
+            lowest, highest = min(lowest, row[LOWEST]), max(highest, row[HIGHEST])
+        row[SPREAD] += spread
+    row[MEAN] += share * step
+    row[COUNT], row[LOWEST], row[HIGHEST] = before + added, lowest, highest

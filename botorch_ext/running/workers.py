@@ -1,0 +1,183 @@
+"""Local worker processes, each of which can be ended on its own."""
+
+import contextlib
+import os
+import pickle
+import queue
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from typing import Any
+
+import cloudpickle
+import loky
+
+from botorch_ext.running import processes, shipping
+from botorch_ext.running.chunks import Chunk, Finished, replications, timed_out
+from botorch_ext.running.errors import SimulationError
+from botorch_ext.running.replication import Failure, Outcome, Simulator, replicate
+from botorch_ext.running.streams import Task
+
+_ATTEMPTS = 3  # at a replication whose worker dies, which need not be its fault
+_LEAVING = 2.0  # seconds for an idle worker to exit in good order
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+class Workers:
+    """A `Place` of `count` processes. Each gets the simulator once, and keeps what that caches."""
+
+    def __init__(self, simulate: Simulator, count: int, timeout: float | None) -> None:
+        packed, threads = shipping.pack(simulate), str(max(1, loky.cpu_count() // count))
+        env = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        self._guardian = processes.Guardian()
+        self._workers = [_Worker(packed, env, timeout, self._guardian) for _ in range(count)]
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        for worker in self._workers:
+            self._idle.put(worker)
+        self._threads = ThreadPoolExecutor(count)  # each waits for one worker at a time
+
+    def submit(self, chunk: Chunk) -> Future[Finished]:
+        return self._threads.submit(self._run, chunk)
+
+    def withdraw(self, future: Future[Finished]) -> bool:
+        return future.cancel()
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for worker in self._workers:
+            worker.dismiss()
+        self._threads.shutdown()
+        deadline = time.monotonic() + _LEAVING
+        for worker in self._workers:
+            worker.end(grace=max(0.0, deadline - time.monotonic()))
+        self._guardian.close()
+
+    def _run(self, chunk: Chunk) -> Finished:
+        worker = self._idle.get()
+        try:
+            return worker.run(chunk)
+        finally:
+            self._idle.put(worker)
+
+
+class _Worker:
+    """One process, which is replaced when it dies or hangs."""
+
+    def __init__(
+        self,
+        packed: bytes,
+        env: dict[str, str],
+        timeout: float | None,
+        guardian: processes.Guardian,
+    ) -> None:
+        self._packed, self._env, self._timeout, self._guardian = packed, env, timeout, guardian
+        self._lock = threading.Lock()  # between the thread that runs chunks and `dismiss`
+        self._is_dismissed = self._is_busy = False
+        self._process: Any = None
+        self._start()  # now, so that it starts up while the first batch is planned
+
+    def run(self, chunk: Chunk) -> Finished:
+        """Run as much of `chunk` as comes before a failure, or before the process dies."""
+        outcomes: list[Outcome] = []
+        self._is_busy = True
+        try:
+            for _ in range(_ATTEMPTS):
+                start = time.perf_counter()
+                try:
+                    self._load()
+                    start = time.perf_counter()
+                    self._exchange(chunk, outcomes)
+                except (EOFError, OSError):
+                    code = self.end()
+                if outcomes:
+                    return Finished(outcomes, time.perf_counter() - start)
+        finally:
+            self._is_busy = False
+        if not self._is_loaded:
+            raise SimulationError(
+                f"A worker died {_ATTEMPTS} times while it loaded the simulator, with exit code "
+                f"{code}. Check its imports, and that there is memory for so many `workers`."
+            )
+        reason = f"killed its worker {_ATTEMPTS} times, with exit code {code}"
+        return Finished([Failure(reason)], time.perf_counter() - start)
+
+    def dismiss(self) -> None:
+        """Make the process leave: at once, unless it is idle and has something to tidy up."""
+        with self._lock:
+            self._is_dismissed = True
+            if self._process is None:
+                return
+            if self._is_busy or not self._is_loaded:
+                processes.end_family(self._process.pid)
+            else:
+                self._connection.close()
+
+    def end(self, grace: float = 0.0) -> int | None:
+        """End the process and all that it has started, and return its exit code."""
+        with self._lock:
+            if (process := self._process) is None:
+                return None
+            self._process = None
+            with contextlib.suppress(OSError):
+                process.join(grace)
+            processes.end_family(process.pid)
+            process.join()
+            self._guardian.keep(process.pid, False)
+            self._connection.close()
+            return process.exitcode
+
+    def _start(self) -> None:
+        with self._lock:
+            if self._is_dismissed:
+                raise SimulationError("The run has ended.")
+            self._process, self._connection = processes.start(_serve, self._env)
+            self._guardian.keep(self._process.pid)
+            self._is_loaded = False
+
+    def _load(self) -> None:
+        if self._process is None:
+            self._start()
+        if not self._is_loaded:
+            self._connection.send_bytes(self._packed)
+            if (refusal := self._connection.recv()) is not None:
+                self.end()
+                raise SimulationError(refusal)
+            self._is_loaded = True
+
+    def _exchange(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
+        """Outcomes come one by one, which shows just which replication has hung or died."""
+        self._connection.send_bytes(cloudpickle.dumps(chunk))
+        for _ in replications(chunk):
+            if self._timeout is not None and not self._connection.poll(self._timeout):
+                self.end()
+                outcomes.append(timed_out(self._timeout))
+            else:
+                outcomes.append(pickle.loads(self._connection.recv_bytes()))
+            if isinstance(outcomes[-1], Failure):
+                return
+
+
+def _serve(connection: Connection) -> None:
+    """All that a worker process does."""
+    with contextlib.suppress(EOFError, OSError):
+        try:
+            simulate = shipping.unpack(connection.recv_bytes())
+        except SimulationError as error:
+            connection.send(str(error))
+            return
+        connection.send(None)
+        while True:
+            chunk: list[Task] = connection.recv()
+            for task, index in replications(chunk):
+                if isinstance(outcome := replicate(simulate, task, index), Failure):
+                    connection.send_bytes(cloudpickle.dumps(outcome.portable()))
+                    break
+                connection.send(outcome)
