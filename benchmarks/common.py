@@ -59,6 +59,22 @@ def read_runs(path):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+def complete_runs(arguments, names, run):
+    """Make the runs that are missing, `auto`'s apart from the peers', and return them all."""
+
+    def runs():
+        return read_runs(arguments.results) + read_runs(arguments.peers)
+
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
+        for name in names:
+            done = {(r["problem"], r["method"], r["seed"]) for r in runs()}
+            for method in arguments.methods:
+                if (name, method, seed) not in done:
+                    path = arguments.results if method == "auto" else arguments.peers
+                    store_run(path, run(name, method, seed))
+    return runs()
+
+
 def store_run(path, run):
     path.parent.mkdir(exist_ok=True)
     with path.open("a") as file:

@@ -1,6 +1,7 @@
 """What people use today. Each peer takes a case and a seed, and returns its recommended point."""
 
 import time
+from functools import partial
 from typing import ClassVar
 
 import common
@@ -124,21 +125,36 @@ def run_solver(solver, problem, seed):
 
 def as_simopt(case, seed, discrete=None):
     """The case as a SimOpt problem. It starts where SimOpt's own does, or else at random."""
+    discrete = case.space.integer.all() if discrete is None else discrete
+    space, start = case.space, case.space.sample(1, seed)[0]
+    if hasattr(case.problem, "original"):
+        start = case.problem.original.factors["initial_solution"]
+    return as_simopt_problem(
+        lambda x, rng: [case.simulate(case.repair(x), rng)],
+        start,
+        (space.lower, space.upper),
+        case.budget,
+        partial(from_unit, case),
+        maximize=case.problem.maximize,
+        discrete=discrete,
+    )
+
+
+def as_simopt_problem(
+    simulate, start, box, spend, place, *, maximize=False, discrete=False, limits=0
+):
+    """`simulate` gives the objective and then so many `limits`, and `place` maps the unit cube."""
     from pydantic import BaseModel
     from simopt import base
 
-    discrete = case.space.integer.all() if discrete is None else discrete
-    space, number = case.space, int if discrete else float
-    start = space.sample(1, seed)[0]
-    if hasattr(case.problem, "original"):
-        start = case.problem.original.factors["initial_solution"]
+    number = int if discrete else float
 
     class ModelFactors(BaseModel):
         x: tuple = ()
 
     class ProblemFactors(BaseModel):
         initial_solution: tuple = tuple(map(number, start))
-        budget: int = case.budget
+        budget: int = spend
 
     class Model(base.Model):
         class_name_abbr = class_name = "CASE"
@@ -148,21 +164,20 @@ def as_simopt(case, seed, discrete=None):
             self.rng = np.random.default_rng([int(rng_list[0].random() * 2**32) for _ in range(2)])
 
         def replicate(self):
-            x = case.repair(np.array(self.factors["x"], dtype=float))
-            return {"y": case.simulate(x, self.rng)}, {}
+            return {"y": simulate(np.array(self.factors["x"], dtype=float), self.rng)}, {}
 
     class Problem(base.Problem):
         class_name_abbr = class_name = "CASE-1"
         config_class, model_class = ProblemFactors, Model
-        n_objectives, n_stochastic_constraints, gradient_available = 1, 0, False
-        minmax = (1 if case.problem.maximize else -1,)
-        constraint_type = base.ConstraintType.BOX
+        n_objectives, n_stochastic_constraints, gradient_available = 1, limits, False
+        minmax = (1 if maximize else -1,)
+        constraint_type = base.ConstraintType.STOCHASTIC if limits else base.ConstraintType.BOX
         variable_type = base.VariableType.DISCRETE if discrete else base.VariableType.CONTINUOUS
         optimal_value = optimal_solution = None
         model_default_factors: ClassVar = {}
         model_decision_factors: ClassVar = {"x"}
-        dim = space.dim
-        lower_bounds, upper_bounds = (tuple(map(number, b)) for b in (space.lower, space.upper))
+        dim = len(start)
+        lower_bounds, upper_bounds = (tuple(map(number, b)) for b in box)
 
         def vector_to_factor_dict(self, vector):
             return {"x": tuple(vector)}
@@ -171,10 +186,13 @@ def as_simopt(case, seed, discrete=None):
             return tuple(factor_dict["x"])
 
         def replicate(self, x):
-            return base.RepResult([base.Objective(stochastic=self.model.replicate()[0]["y"])])
+            y, *excess = self.model.replicate()[0]["y"]
+            return base.RepResult(
+                [base.Objective(y)], [*map(base.StochasticConstraint, excess)] or None
+            )
 
         def get_random_solution(self, rng):
-            return tuple(map(number, from_unit(case, np.array([rng.random() for _ in start]))))
+            return tuple(map(number, place(np.array([rng.random() for _ in start]))))
 
     return Problem()
 

@@ -103,20 +103,10 @@ def main():
     parser.add_argument("--peers", type=Path, default=HERE / "stored/peers.jsonl")
     arguments = parser.parse_args()
     names = [name for given in arguments.problems for name in SETS.get(given, [given])]
-
-    def runs():
-        return common.read_runs(arguments.results) + common.read_runs(arguments.peers)
-
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
-        for name in names:
-            done = {(r["problem"], r["method"], r["seed"]) for r in runs()}
-            for method in arguments.methods:
-                if (name, method, seed) not in done:
-                    path = arguments.results if method == "auto" else arguments.peers
-                    common.store_run(path, run(name, method, seed))
+    runs = common.complete_runs(arguments, names, run)
     for title, cases in (("Tuned on", TUNED_ON), ("Held out", HELD_OUT)):
         if chosen := [name for name in cases if name in names]:
-            report(title, chosen, runs())
+            report(title, chosen, runs)
 
 
 if __name__ == "__main__":

@@ -191,6 +191,10 @@ class Observations:
         """The row of the site `x`, or None if nothing was recorded there."""
         return self._store.index.get(site_key(x if _is_numbers(x) else self._read(x)))
 
+    def rows(self, X: Any) -> np.ndarray:
+        """The `index` of each of several sites, with -1 for None."""
+        return np.array([-1 if (row := self.index(x)) is None else row for x in X], dtype=int)
+
     def values(self, x: Any) -> np.ndarray:
         """The outputs at the site `x`, in the order in which they were added."""
         site = self.index(self._read(x))

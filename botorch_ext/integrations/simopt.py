@@ -34,7 +34,7 @@ class SimOptSimulator:
     """A SimOpt problem as a `simulate(x, rng)` function, with its space and direction.
 
     Args:
-        problem: A problem with one objective and no stochastic constraint.
+        problem: A problem with one objective.
         bounds: `(low, high)` pairs inside the problem's own. By default, those.
         integer: The indices of the integer variables. By default, as the problem's model has them.
 
@@ -43,6 +43,9 @@ class SimOptSimulator:
         x0: The problem's initial solution if that is in `space`. If not, None, or in an unbounded
             space one of the problem's random solutions.
         maximize: Whether the problem's objective is to be maximised.
+        objective: With stochastic constraints, the outputs have names, and this is "objective".
+            Otherwise it is None, and the output is a number.
+        subject_to: The limits on the outputs "constraint_1", "constraint_2" and so on.
 
     Example:
         >>> simulate = SimOptSimulator(SSContMinCost())
@@ -54,12 +57,14 @@ class SimOptSimulator:
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError("`problem` must be an instance of a SimOpt problem class.")
-        if problem.n_objectives != 1 or problem.n_stochastic_constraints:
+        if problem.n_objectives != 1:
             raise ValueError(
-                f"{problem.name} has several objectives or a stochastic constraint, and these "
-                "methods take neither. Move the constraint into the objective as a penalty, or "
-                "use one of SimOpt's own solvers."
+                f"{problem.name} has several objectives, and these methods take one. Combine them, "
+                "or use one of SimOpt's own solvers."
             )
+        count = problem.n_stochastic_constraints
+        self.objective = "objective" if count else None
+        self.subject_to = {f"constraint_{i + 1}": (None, 0.0) for i in range(count)}
         self._problem = problem
         self._idle: list[Problem] = []
         self.maximize = problem.minmax[0] > 0
@@ -75,7 +80,7 @@ class SimOptSimulator:
         ).any():
             raise ValueError(f"`bounds` must lie inside those of {_describe(problem)}.")
 
-    def __call__(self, x: np.ndarray, rng: np.random.Generator) -> float:
+    def __call__(self, x: np.ndarray, rng: np.random.Generator) -> float | dict[str, float]:
         """Run one replication, on SimOpt generators that are seeded from `rng`."""
         # A problem keeps the point and the generators in its model, so threads cannot share one.
         try:
@@ -87,7 +92,15 @@ class SimOptSimulator:
         solution.attach_rngs([MRG32k3a(tuple(seed)) for seed in seeds], copy=False)
         problem.simulate(solution, 1)
         self._idle.append(problem)
-        return float(solution.objectives[0, 0])
+        return self.outputs(solution, 1)[0]
+
+    def outputs(self, solution: Solution, count: int) -> list[Any]:
+        """What each of a solution's last `count` replications has returned."""
+        values = solution.objectives[-count:, 0].tolist()
+        if self.objective is None:
+            return values
+        rows = zip(values, solution.stoch_constraints[-count:].tolist(), strict=True)
+        return [{self.objective: y, **dict(zip(self.subject_to, g, strict=True))} for y, g in rows]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_idle": []}
@@ -157,7 +170,7 @@ class BotorchExtSolver(Solver):
     class_name: ClassVar[str] = "botorch_ext"
     config_class: ClassVar[type[SolverConfig]] = _Factors
     objective_type: ClassVar[ObjectiveType] = ObjectiveType.SINGLE
-    constraint_type: ClassVar[ConstraintType] = ConstraintType.DETERMINISTIC
+    constraint_type: ClassVar[ConstraintType] = ConstraintType.STOCHASTIC
     variable_type: ClassVar[VariableType] = VariableType.MIXED
     gradient_needed: ClassVar[bool] = False
 
@@ -179,6 +192,8 @@ class BotorchExtSolver(Solver):
             maximize=simulator.maximize,
             method=factors["method"],
             x0=simulator.x0,
+            objective=simulator.objective,
+            subject_to=simulator.subject_to,
             seed=int(self.rng_list[0].random() * 2**32),
             options={
                 **factors["options"],
@@ -196,7 +211,7 @@ class BotorchExtSolver(Solver):
                     solutions[vector] = self.create_new_solution(vector, problem)
                 self.budget.request(replications)
                 problem.simulate(solutions[vector], replications)
-                optimizer.tell(x, solutions[vector].objectives[-replications:, 0])
+                optimizer.tell(x, simulator.outputs(solutions[vector], replications))
 
         # SimOpt measures progress from the problem's initial solution.
         self._recommend(tuple(problem.factors["initial_solution"]), 0, problem)

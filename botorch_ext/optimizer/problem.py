@@ -87,6 +87,11 @@ def check_support(name: str, kind: type[Method], run: Run) -> None:
         Trait.CONFIDENCE: run.goal.confidence != CONFIDENCE,
     }
     _refuse(name, kind, {trait for trait, is_present in present.items() if is_present})
+    if run.goal.tolerance is not None and not space.is_bounded:
+        raise ValueError(
+            "No data can show that an unbounded space holds no better point, so `tolerance` could "
+            "never be met. Give finite `bounds`, or leave `tolerance` out."
+        )
 
 
 def check_asks_ahead(name: str, method: Method, is_parallel: bool) -> None:

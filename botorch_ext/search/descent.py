@@ -1,10 +1,10 @@
-"""Minimising a view's mean within its region, on the good side of a barrier."""
+"""Minimising the merit of some views within its region, on the good side of a barrier."""
 
 import numpy as np
 
 from botorch_ext.search.barrier import SAFE, Barrier
 from botorch_ext.search.cube import Cube
-from botorch_ext.search.view import View
+from botorch_ext.search.merit import Merit
 from botorch_ext.space import distinct_rows
 
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.03])[:, None]  # tried along the gradient, in steps
@@ -16,7 +16,7 @@ _CAUTION = (
 
 
 def descend(
-    view: View, barrier: Barrier, cube: Cube, starts: np.ndarray, rng: np.random.Generator
+    view: Merit, barrier: Barrier, cube: Cube, starts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The point to move to: the region's centre, or one on the way down from the best start."""
     region = view.region
@@ -45,12 +45,11 @@ def descend(
 
 
 def _trials(
-    view: View, cube: Cube, path: list[np.ndarray], step: float, rng: np.random.Generator
+    view: Merit, cube: Cube, path: list[np.ndarray], step: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Feasible points of the region to try from the end of `path`."""
     region, u, d = view.region, path[-1], cube.dim
-    slope = view.slopes(u[None])[0]
-    slope, (low, high) = cube.tangent(slope), cube.bounds
+    slope, (low, high) = view.linearise(u)[0], cube.bounds
     free = np.where(slope > 0, u > low + 1e-8, u < high - 1e-8)  # the others press against a bound
     down = -(slope * free) @ region.shape
     down /= np.linalg.norm(down) or 1.0
@@ -65,6 +64,8 @@ def _trials(
             np.diag(steps)[rng.integers(d, size=_SIDEWAYS)] * rng.choice([-1, 1], (_SIDEWAYS, 1))
         )
     U = u + np.vstack(moves)
+    if view.limits:  # whole steps are also tried as they are, since a correction would undo them
+        U = np.vstack([view.restore(np.vstack([u, U])), U[-_SIDEWAYS:]])
     # A change of category is all or nothing, so only the numbers are held within the region.
     numbers = np.where(cube.is_ordered, U, region.centre)
     held = region.centre + (numbers - region.centre) / region.distance(numbers).clip(1)[:, None]

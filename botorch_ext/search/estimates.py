@@ -18,7 +18,7 @@ from botorch_ext.search.run import Run
 
 _MISS = 0.05
 DISCOUNT = 4.0  # multiplies a model's variance: more covers more often, with wider intervals
-_MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
+MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
 _MODEL_WORTH = 1.5  # the most that a model counts for, in units of the fresh replications
 _ENOUGH_ALONE = 10  # fresh replications whose own spread can overrule the model's noise
 _WITNESSES = 3  # the nearest sites that have varied, which say how far a tied one might jump
@@ -74,9 +74,9 @@ def by_sample(run: Run, row: int, rivals: int | None = None) -> Recommendation:
     """From the replications of a site that was the best of its `rivals`, by default all sites."""
     data = run.observations
     n, mean = int(data.count[row]), float(data.mean[row])
-    variance, dof = _own_noise(run, row)
+    variance, dof = own_noise(run, row)
     tests = (rivals or run.sites, 1)[:: -int(run.sign)]  # luck only ever flatters the best
-    return _report(run, row, mean, variance / n, dof, n, tests)
+    return by_estimate(run, row, mean, variance / n, dof, n, tests)
 
 
 def bystander(run: Run, row: int, chosen_after: int | None) -> Measured:
@@ -84,12 +84,12 @@ def bystander(run: Run, row: int, chosen_after: int | None) -> Measured:
     data = run.observations
     fresh = data.values(data.X[row])[chosen_after:]
     if chosen_after is None or len(fresh) < _ENOUGH_ALONE:
-        variance, dof = _own_noise(run, row)
+        variance, dof = own_noise(run, row)
         n, mean = int(data.count[row]), float(data.mean[row])
-        found = _report(run, row, mean, variance / n, dof, n, (run.sites, run.sites))
+        found = by_estimate(run, row, mean, variance / n, dof, n, (run.sites, run.sites))
     else:
-        n, (variance, dof) = len(fresh), _own_noise(run, row)
-        found = _report(run, row, fresh.mean(), variance / n, min(dof, n - 1), n)
+        n, (variance, dof) = len(fresh), own_noise(run, row)
+        found = by_estimate(run, row, fresh.mean(), variance / n, min(dof, n - 1), n)
     return Measured(found.mean, found.interval)
 
 
@@ -99,14 +99,14 @@ def by_model(run: Run, row: int, guess: Guess) -> Recommendation:
     n, total, own = data.count[row], data.count.sum(), float(data.mean[row])
     variance = DISCOUNT * guess.variance
     if data.stated[row] >= 0:
-        guess = guess._replace(noise=_own_noise(run, row)[0])
+        guess = guess._replace(noise=own_noise(run, row)[0])
     noise = max(guess.noise, data.variance[row]) if n > 1 else guess.noise
     if n >= _ENOUGH_ALONE and not data.variance[row] / 9 < guess.noise < 9 * data.variance[row]:
         return by_sample(run, row)  # a model that is so wrong about the noise has no say
     # Where the two disagree beyond chance, it is the model that is wrong.
     variance = max(variance, guess.noise / total, _square(own - guess.mean) - noise / n)
     worth = np.clip(noise / variance, n, total) if variance else n
-    return _report(run, row, guess.mean, variance, total - 1, float(worth))
+    return by_estimate(run, row, guess.mean, variance, total - 1, float(worth))
 
 
 def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendation:
@@ -114,19 +114,19 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
     n, dof = len(fresh), float(run.observations.count.sum() - 1)
     with np.errstate(over="ignore", invalid="ignore"):
         own, spread = float((fresh / n).sum()), float(n * (fresh - fresh[0]).var())
-    noise = max((spread + _MODEL_DOF * guess.noise) / (n - 1 + _MODEL_DOF), guess.noise)
+    noise = max((spread + MODEL_DOF * guess.noise) / (n - 1 + MODEL_DOF), guess.noise)
     if run.observations.stated[row] >= 0:
-        noise, dof = _own_noise(run, row)
+        noise, dof = own_noise(run, row)
     elif (n >= _ENOUGH_ALONE and guess.noise > 4 * spread / (n - 1)) or noise > 2 * guess.noise:
         noise, dof = spread / (n - 1), n - 1
     error = noise / n
     before = max(DISCOUNT * guess.variance, error / _MODEL_WORTH, _square(own - guess.mean) - error)
     weight = 1 / (1 + error / before) if 0 < before < math.inf else 1.0
     mean = weight * own + (1 - weight) * guess.mean
-    return _report(run, row, mean, weight * error, dof, n / weight)
+    return by_estimate(run, row, mean, weight * error, dof, n / weight)
 
 
-def _report(
+def by_estimate(
     run: Run,
     row: int,
     mean: float,
@@ -140,12 +140,12 @@ def _report(
     x, own = data.X[row], float(data.mean[row])
     if run.is_deterministic or is_exact(run):
         return Recommendation(x, own, (own, own))
-    if (jumps := _jumps(run, row)) is None:
+    if (steps := jumps(run, row)) is None:
         caveats = (_NO_VARIATION,) if data.count.max() > 1 else ()
         return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
     if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
         mean, variance, n = own, 0.0, data.count[row]
-    low, high = ends(mean, variance, dof, n, jumps, tests)
+    low, high = ends(mean, variance, dof, n, steps, tests)
     if _is_zero_or_one(run):
         mean, low, high = np.clip([mean, low, high], 0, 1).tolist()
     return Recommendation(x, float(mean), (low, high))
@@ -166,7 +166,7 @@ def is_exact(run: Run) -> bool:
     )
 
 
-def _own_noise(run: Run, row: int) -> tuple[float, float]:
+def own_noise(run: Run, row: int) -> tuple[float, float]:
     """A site's variance of one replication and its degrees of freedom.
 
     Standard errors that the outputs state are believed, unless the outputs' scatter is beyond them.
@@ -178,7 +178,7 @@ def _own_noise(run: Run, row: int) -> tuple[float, float]:
     return variance, dof
 
 
-def _jumps(run: Run, row: int) -> tuple[float, float] | None:
+def jumps(run: Run, row: int) -> tuple[float, float] | None:
     """The size of the noise's long steps down and up, or None if nothing has varied.
 
     It is the third moment over the second: 0 for normal noise, and the loss itself for a rare loss.

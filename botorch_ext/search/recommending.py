@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from botorch_ext.checks import check_choice
-from botorch_ext.search import estimates
+from botorch_ext.search import estimates, feasibility
 from botorch_ext.search.estimates import Guess
 from botorch_ext.search.method import Recommendation
 from botorch_ext.search.penalties import penalised
@@ -39,7 +39,9 @@ class Recommender:
     def recommend(self, final: bool) -> Recommendation:
         run = self.run
         if self.surrogate is None:
-            return estimates.by_sample(run, run.best_observed())
+            row = run.best_observed()
+            chance = feasibility.by_sample(run, row, 1 if run.is_deterministic else run.sites)
+            return estimates.by_sample(run, row)._replace(feasibility=chance)
         model, rows = self.surrogate.model(final), run.observed()
         X = run.observations.X[rows]
         mean, sd = moments(model, X)

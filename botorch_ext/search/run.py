@@ -166,8 +166,13 @@ class Run:
         return np.flatnonzero(sound if sound.any() else seen)
 
     def best_observed(self) -> int:
-        """The row of the site with the best sample mean."""
-        return int(np.nanargmin(np.where(self.inside, self.sign * self.observations.mean, np.nan)))
+        """The row of the site with the best sample mean, among those that break limits least."""
+        data, excess = self.observations, np.zeros(len(self.observations))
+        for output, level, sign in self.goal.limits:
+            own = (sign * (data.of(output).mean - level)).clip(0)
+            excess += own / (np.nanmax(own) or 1.0)
+        loss = np.where(self.inside, self.sign * data.mean, np.nan)
+        return int(np.lexsort((loss, np.where(self.inside, excess, np.nan)))[0])
 
     def tensor(self, values: Any) -> torch.Tensor:
         """`values` as a model takes them."""

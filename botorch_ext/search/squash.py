@@ -41,11 +41,13 @@ class Squashed(NamedTuple):
     jumps: Jumps
 
 
-def squash(cells: Cells, near: np.ndarray, luck: np.ndarray, known: Jumps) -> Squashed:
+def squash(
+    cells: Cells, near: np.ndarray, luck: np.ndarray, known: Jumps, level: float = -np.inf
+) -> Squashed:
     """Put the cells that are far above the `near` ones on a log scale.
 
     `luck` is what each part of a cell owes to streams that it shares, and `known` are the jumps
-    that have been seen elsewhere.
+    that have been seen elsewhere. Means up to `level`, and some way beyond, are left as they are.
     """
     luck = luck * (np.ptp(cells.mean[near]) > 0)
     own = cells._replace(parts=cells.parts - luck)
@@ -57,6 +59,7 @@ def squash(cells: Cells, near: np.ndarray, luck: np.ndarray, known: Jumps) -> Sq
     if spread <= max(DOUBLE * abs(middle), _TIED * np.ptp(mean[near])):
         spread = mean.std()
     spread = max(spread, _TIED * cells.mean[near].std(), DOUBLE * abs(middle)) or 1.0
+    spread = max(spread, 2 * (level - middle) / _FENCE)
     # A lone jump may be a wall's noise, unless it stands out of outputs that otherwise tie.
     is_tied = (np.where(own.sizes > 0, cells.parts, cells.parts[:, :1]) == cells.parts[:, :1]).all(
         -1

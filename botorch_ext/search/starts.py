@@ -4,7 +4,7 @@ import numpy as np
 
 from botorch_ext.estimate import Measured
 from botorch_ext.rounding import is_noise
-from botorch_ext.search import estimates
+from botorch_ext.search import estimates, feasibility
 from botorch_ext.search.method import Plan, Recommendation
 from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.run import Run, SharedBatch, requests
@@ -30,16 +30,22 @@ def improvement(run: Run, answer: Recommendation) -> Measured | None:
 
 
 def no_worse_than_starts(run: Run, answer: Recommendation) -> Recommendation:
-    """`answer`, or a starting point that the outputs show to be better."""
+    """`answer`, or a feasible starting point that the outputs show to be better."""
     for x in run.starts:
         gain, row = _gain(run, answer, x), run.observations.index(x)
-        if (
-            gain is not None
-            and row is not None
-            and gain.mean < _WORSE * (gain.mean - gain.interval[1])
+        if gain is None or row is None or row == run.observations.index(answer.x):
+            continue
+        chance, confidence = feasibility.by_sample(run, row, len(run.starts)), run.goal.confidence
+        is_better = gain.mean < _WORSE * (gain.mean - gain.interval[1])
+        if chance >= confidence and (
+            is_better or (run.goal.limits and answer.feasibility < confidence)
         ):
             own = estimates.by_sample(run, row, rivals=1 + len(run.starts))
-            answer = own._replace(model=answer.model, details=answer.details)
+            # The bound at the answer holds here too, but for what this point may be worse.
+            gap = answer.gap + max(0.0, gain.interval[1])
+            answer = own._replace(
+                model=answer.model, details=answer.details, feasibility=chance, gap=gap
+            )
     return answer
 
 

@@ -48,12 +48,33 @@ class Region:
         return np.linalg.norm((U - self.centre) @ self.whitening, axis=-1) / self.reach
 
     def draw(self, n: int, cube: Cube, rng: np.random.Generator) -> np.ndarray:
-        """`n` feasible points, in opposite pairs and at more even distances than normal ones."""
+        """`n` feasible points, in opposite pairs."""
         z = rng.standard_normal((n, cube.dim))
         z[1::2] = -z[: n - 1 : 2]
-        z *= (cube.dim / np.square(z).sum(-1, keepdims=True)) ** 0.25
+        return self.place(z, cube)
+
+    def design(
+        self, n: int, cube: Cube, rng: np.random.Generator, *, paired: bool, inner: float
+    ) -> np.ndarray:
+        """`n` feasible points, in directions that are at right angles `d` at a time.
+
+        If `paired`, each is followed by its opposite. Every other two are at `inner` times the
+        usual distance.
+        """
+        z = rng.standard_normal((n, cube.dim))
+        for part in np.split(z, range(cube.dim, n, cube.dim)):
+            Q, R = np.linalg.qr(part.T)
+            part[:] = (Q * np.sign(R.diagonal())).T * np.linalg.norm(part, axis=-1, keepdims=True)
+        if paired:
+            z = np.stack([z, -z], 1).reshape(-1, cube.dim)[:n]
+        return self.place(z, cube, np.where(np.arange(n) % 4 < 2, inner, 1.0))
+
+    def place(self, z: np.ndarray, cube: Cube, lengths: np.ndarray | None = None) -> np.ndarray:
+        """Feasible points for normal `z`, at more even distances, which `lengths` multiply."""
+        z = z * (cube.dim / np.square(z).sum(-1, keepdims=True)) ** 0.25
         moves = z @ self.shape.T
-        U = self.centre + np.where(cube.is_ordered, cube.tangent(moves), moves)
+        numbers = cube.tangent(moves) * (1.0 if lengths is None else lengths[:, None])
+        U = self.centre + np.where(cube.is_ordered, numbers, moves)
         # A bound is often a wall, so draws are mirrored in it unless the centre has settled there.
         margin, (low, high) = _ON_A_BOUND * self.sd, cube.bounds
         U = np.where((low > U) & (self.centre > margin), -U, U)

@@ -1,6 +1,7 @@
 """A Gaussian process on the cells around a region, in its coordinates and on its scale."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext.linalg import multiscale
 from botorch_ext.linalg.components import NUGGET, SMALLEST, Prior, Repeats, fit_variances
-from botorch_ext.linalg.kriging import KrigingProcess
+from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem
 from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
 from botorch_ext.search.cells import Cells
 from botorch_ext.search.estimates import Guess
@@ -34,6 +35,8 @@ _PRIORS = np.array(
         (3, 0.09, _DETAIL), (3, 0.09, 1), (3, 0.09, 1),  # misfit
     ]
 ).T  # fmt: skip
+# The terms with the two shortest scales of each kind, and the log likelihood that shows one is real.
+_FINEST, _SIGNIFICANT = (10, 5, 9, 4), 1.5
 _FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view before
 _SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step
 _HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
@@ -41,6 +44,34 @@ _LUCKIEST = 4.0  # standard deviations, beyond which a block's shift is taken fo
 _UNSHARED = 0.3  # of the jumps' variance, between two sites anywhere in the cube
 _FEWEST_NEAR = 8
 _ENOUGH = 150  # cells, below which fine detail has less of the benefit of the doubt
+
+
+class Noise(NamedTuple):
+    """The standardised variances of what is not the smooth response.
+
+    Attributes:
+        apart: Of one replication, less what a stream adds to all sites alike.
+        own: The part of that which neither shared streams nor closer sites reduce.
+        tilt: The part that is in proportion to the distance between two sites.
+        common: Of what a stream adds to all sites alike.
+        roughness: Of the response that is too fine for any term.
+    """
+
+    apart: float
+    own: float
+    tilt: float
+    common: float
+    roughness: float
+
+
+class Threshold(NamedTuple):
+    """A signed output that matters, and so is never squashed, and a replication's variance there.
+
+    That `noise` is known for an output that is made of events, whether any is seen nearby or not.
+    """
+
+    level: float = -math.inf
+    noise: float = 0.0
 
 
 class View:
@@ -56,12 +87,14 @@ class View:
         before: A view of nearly the same data, which says what outputs to expect.
         jumps: Those of the whole cube. With None, this is the view of the whole cube.
         sd: The spread along each axis that the additive terms suit, if not the region's.
+        threshold: Where the output meets its limit.
 
     Attributes:
         shift: With `scale`, gives the signed outputs.
         high_share: The share of the newest near cells that had to be squashed.
         is_usable: Whether each cell is in the space and not far above the rest. The view may well
             be blind to a high cell, and call it the best.
+        is_high: Whether each cell had to be squashed.
         has_repeats: Whether replications have measured the noise.
     """
 
@@ -78,8 +111,9 @@ class View:
         before: "View | None",
         jumps: Jumps | None = None,
         sd: np.ndarray | None = None,
+        threshold: Threshold | None = None,
     ) -> None:
-        is_whole = jumps is None
+        is_whole, threshold = jumps is None, threshold or Threshold()
         self.run, self.cells, self.U, self.region, self.is_whole = run, cells, U, region, is_whole
         d = U.shape[-1]
         sd = region.sd if sd is None else sd
@@ -96,9 +130,11 @@ class View:
             near,
             _luck(cells, near, expected, before),
             jumps or (before.jumps if before else Jumps()),
+            threshold.level,
         )
         self.jumps = jumps or squashed.jumps
         self.shift, self.scale = squashed.shift, squashed.scale
+        self.is_high = squashed.is_high
         self.is_usable = run.inside[cells.row] & ~squashed.is_high
         self.is_usable |= run.inside[cells.row] & ~self.is_usable.any()
         self.high_share = float(squashed.is_high[near][-2 * (d + 4) :].mean())
@@ -136,50 +172,47 @@ class View:
         least[_OWN] += (
             _UNSHARED * self.jumps.variance / self.scale**2 * min(1, np.mean(sd) * 12**0.5)
         )
+        least[[_SHIFT, _OWN]] += (
+            np.array([1 - _UNSHARED, _UNSHARED]) * threshold.noise / self.scale**2
+        )
         prior = Prior(*map(run.tensor, (typical, weight, doubt ** (not is_whole), least)))
         start, steps = torch.full_like(prior.typical, 0.1), _FIRST_STEPS
         if before is not None and before.is_whole == is_whole:
             change = np.clip(before.scale / self.scale, 0.5, 2) ** 2
             start, steps = before.weights * change, _LATER_STEPS + (run.total < _SHORT_RUN)
         self.weights: Tensor = fit_variances(matrices, y, start, prior, steps, repeats, _NOISE)
-        self._variances = self.weights.cpu().numpy().copy()
-        self._variances[_OWN] = (
-            share_learnt * self._variances[_OWN] + mean_stated * self._variances[_STATED]
-        )
+        variances = self.weights.cpu().numpy().copy()
+        own = share_learnt * variances[_OWN] + mean_stated * variances[_STATED]
         if len(np.unique(cells.block)) == len(U):
-            self._variances[_SHIFT:_OWN] = 0  # no stream is shared, so they were not fitted
+            variances[_SHIFT:_OWN] = 0  # no stream is shared, so they were not fitted
+        parts = (variances[_TILT:_OWN].sum() + own, own, *variances[[_TILT, _SHIFT, _ROUGH]])
+        self.noise = Noise(*map(float, parts))
 
         K, kernel = (
             torch.tensordot(self.weights, matrices, 1),
             MultiScale(frame, self.weights[:TERMS], X),
         )
+        self._frame, self._K = frame, K
         self._process = KrigingProcess(kernel, _constant, X, y, NUGGET * K.diagonal(), K)
         self._deviation = kernel.combination(X, self._process.system.weights())
 
-    @property
-    def sites(self) -> np.ndarray:
-        """Those of `U` that could be the answer."""
-        return self.U[self.is_usable]
+    def shown(self) -> KrigingProcess:
+        """The posterior of the response, less any fine detail that chance alone would suggest.
 
-    @property
-    def own_noise(self) -> float:
-        """The variance of one replication that neither shared streams nor closer sites reduce."""
-        return float(self._variances[_OWN])
-
-    @property
-    def noise(self) -> float:
-        """The variance of one replication, less what a stream adds to all sites alike."""
-        return float(self._variances[_TILT : _OWN + 1].sum())
-
-    @property
-    def common_noise(self) -> float:
-        """The variance of what a stream adds to all sites alike."""
-        return float(self._variances[_SHIFT])
-
-    @property
-    def roughness(self) -> float:
-        """The variance of the response that is too fine for any term."""
-        return float(self._variances[_ROUGH])
+        Such detail is always fitted at some fraction of the noise. It would hide a dip of that size
+        anywhere, and no number of replications could rule that out.
+        """
+        system, X, K = self._process.system, self._process.X, self._K
+        weights, loss = self.weights[:TERMS].clone(), system.negative_log_likelihood(True)
+        for term in _FINEST:
+            alone = weights * X.new_tensor(np.arange(TERMS) == term)
+            plainer = K - MultiScale(self._frame, alone, X)(X, X)
+            without = KrigingSystem(plainer, system.noise, system.F, system.y)
+            if (own := without.negative_log_likelihood(True)) < loss + _SIGNIFICANT:
+                K, loss, weights[term] = plainer, own, 0.0
+        return KrigingProcess(
+            MultiScale(self._frame, weights, X), _constant, X, system.y, system.noise, K
+        )
 
     def mean(self, U: np.ndarray) -> np.ndarray:
         """The posterior means."""
@@ -212,7 +245,7 @@ class View:
     def guess(self, u: np.ndarray) -> Guess:
         """The posterior at one point, in the user's units and direction."""
         (mean,), (sd,) = self.moments(u[None])
-        noise = self.common_noise + self.noise + (0 if self.has_repeats else self.roughness)
+        noise = self.noise.common + self.noise.apart + (not self.has_repeats) * self.noise.roughness
         mean = self.run.sign * (self.shift + self.scale * mean)
         return Guess(float(mean), float(self.scale * sd) ** 2, self.scale**2 * noise)
 
@@ -241,7 +274,7 @@ def _matrices(frame: Frame, X: Tensor, cells: Cells, diagonals: list[np.ndarray]
 def _luck(cells: Cells, near: np.ndarray, expected: np.ndarray, before: View | None) -> np.ndarray:
     """What each part of a cell owes to streams that shifted its whole block: a shrunken median."""
     luck = np.zeros_like(cells.parts)
-    if before is None or before.common_noise < 0.01 * before.noise:
+    if before is None or before.noise.common < 0.01 * before.noise.apart:
         return luck
     blocks, counts = np.unique(cells.block, return_counts=True)
     for block in blocks[counts > 2]:
@@ -249,9 +282,9 @@ def _luck(cells: Cells, near: np.ndarray, expected: np.ndarray, before: View | N
         judges, used = rows[near[rows]] if near[rows].sum() > 2 else rows, cells.sizes[rows[0]] > 0
         surprise = cells.parts[judges][:, used] - expected[judges, None]
         shift = np.median(surprise, 0)
-        most = _LUCKIEST * before.scale * np.sqrt(before.common_noise / cells.sizes[rows[0], used])
+        most = _LUCKIEST * before.scale * np.sqrt(before.noise.common / cells.sizes[rows[0], used])
         error = 4.5 * np.median(np.abs(surprise - shift) / before.scale) ** 2 / len(judges)
-        trust = before.common_noise / (before.common_noise + error)
+        trust = before.noise.common / (before.noise.common + error)
         luck[rows[:, None], used] = trust * shift.clip(-most, most)
     return luck
 

@@ -1,28 +1,33 @@
 """How `auto` spends its budget: a design, rounds that grow, and a check of the answer."""
 
 import math
+from collections.abc import Generator
 from functools import partial
 
 import numpy as np
 
 from botorch_ext.checks import check_count, count_or
-from botorch_ext.methods.auto.evidence import Evidence
+from botorch_ext.methods.auto.answer import BestCheck, Check
+from botorch_ext.methods.auto.evidence import Evidence, Gatherer, output_runs
+from botorch_ext.methods.auto.feasible import FeasibleCheck
 from botorch_ext.methods.auto.local import LocalSearch
 from botorch_ext.methods.auto.model import final_model
+from botorch_ext.methods.auto.stopping import Stopping
 from botorch_ext.methods.auto.survey import Survey, whole_view
 from botorch_ext.observations import BLOCK, site_key
-from botorch_ext.search import estimates
-from botorch_ext.search.cells import CellTable
-from botorch_ext.search.confirmation import Choice
 from botorch_ext.search.cube import Cube
-from botorch_ext.search.estimates import Guess
+from botorch_ext.search.merit import Merit
 from botorch_ext.search.method import CLAIMS, Method, Plan, Recommendation
+from botorch_ext.search.penalties import LARGEST
+from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Request, Run, SharedBatch, requests
+from botorch_ext.search.starts import no_worse_than_starts
 from botorch_ext.search.trust_region import Region
 from botorch_ext.space import distinct_rows
 
 MOST_VARIABLES = 1000
 _HORIZON = 10_000  # a larger budget starts as this one does, so that any run can be cut short
+_TOLERANT_HORIZON = 60  # for each site of a block, in a run that may well stop early
 # The design of a run of `_SMALL` replications has `_DESIGN` sites in two variables, and beyond that
 # the sites grow by this power. More miss fewer basins, and leave less for the search.
 _SMALL, _DESIGN, _DESIGN_GROWTH = 40, 16, 0.38
@@ -33,11 +38,15 @@ _FEWEST_ROUNDS, _MOST_EARLY_ROUNDS = 35, 250
 # A round's size, as a share of all before it: while the model is what limits the search, while the
 # centre moves, and while only noise does. Smaller rounds adapt sooner, and plan for longer.
 _QUICK, _STEADY, _CALM = 0.025, 0.05, 0.1
-_CLEARLY, _FEWEST_OWN = 4.0, 5  # standard errors, and replications, that overrule the model
 _FIRST_SD = 0.2
+# Within so many reaches a better site is of the same basin, so the region keeps its shape.
+_SAME_BASIN, _WIDER = 4.0, 1.5
 # The budget's share for replications at the answer. More narrows the interval, and less finds a
 # better answer, unless shared streams have taken all the noise out of the search.
 _CONFIRMATION, _FREE_CONFIRMATION = 0.09, 0.3
+_LOCATING = 0.4  # is added to that share where a noisy limit binds: only fresh streams locate it
+_KEPT_IF_LOST = 0.65  # of what is left when a check gets lost, after more search
+_FEWEST_FRESH = 12  # replications before a test of the tolerance
 
 
 class Auto(Method):
@@ -61,6 +70,8 @@ class Auto(Method):
     ) -> None:
         super().__init__(run)
         d, horizon = run.dim, min(run.total, _HORIZON)
+        if run.goal.tolerance is not None:
+            horizon = min(horizon, _TOLERANT_HORIZON * (d + _EXTRA_SITES))
         if d > MOST_VARIABLES:
             raise ValueError(
                 f'"auto" takes at most {MOST_VARIABLES:,} variables, and this space has {d:,}. Fix '
@@ -73,42 +84,61 @@ class Auto(Method):
         self.replications = (
             None if replications is None else check_count("replications", replications)
         )
-        self.cube, self._table = Cube(run.space), CellTable(run)
+        self.cube, self._horizon = Cube(run.space), horizon
+        self._evidence = Gatherer(run, self.cube)
         self.block_size = self.cube.dim + _EXTRA_SITES
         data = run.observations
         self._block = max((data.streams(x).max(initial=0) // BLOCK for x in data.X), default=0)
         self._in_block: set[bytes] = set()
         self._local: LocalSearch | None = None
-        self._choice: Choice | None = None
-        self._gathered: Evidence | None = None
-        self._reserve = math.ceil(_CONFIRMATION * run.total) * (4 if len(run.starts) else 3) // 3
+        self._stopping: Stopping | None = None
+        self._check = self._new_check()
+        self._usual_share = _CONFIRMATION * (4 / 3 if len(run.starts) else 1)
+        self._locating_share, self._most_kept = 0.0, run.total
 
     def batches(self) -> Plan:
         run = self.run
         yield from self._design()
         survey = Survey(run, self.cube, self._evidence())
-        self._local = LocalSearch(
-            run, self.cube, self._region(self._start(survey), _FIRST_SD), survey
+        region = self._region(self._start(survey.view), _FIRST_SD)
+        self._local, self._stopping = (
+            LocalSearch(run, self.cube, region, survey),
+            Stopping(run, survey),
         )
-        if (yield from self._search(survey)):
-            return "deterministic"
-        while True:
-            yield self._confirm()
+        while (reason := (yield from self._search(survey, self._stopping))) != "deterministic":
+            if reason is None:
+                yield from self._confirm(run.remaining)
+                self._most_kept = math.floor(_KEPT_IF_LOST * run.remaining)  # it must have got lost
+            elif (yield from self._test(self._stopping)):
+                return "tolerance"
+        return reason
 
     def recommend(self, final: bool) -> Recommendation:
-        run, data, choice = self.run, self.run.observations, self._choice
-        if run.is_deterministic:
-            answer = estimates.by_sample(run, run.best_observed())
-        elif choice is not None and len(fresh := choice.fresh(run)) and not choice.disappoints(run):
-            row = data.index(choice.x)
-            assert row is not None
-            answer = estimates.by_fresh(run, row, choice.guess, fresh)
-        else:
-            answer = estimates.by_model(run, *self._best_site())
-        return answer._replace(model=partial(final_model, run, self._evidence()))
+        run, evidence, answer = self.run, self._evidence(), self._answer()
+        if self._stopping is not None:
+            answer = answer._replace(gap=self._stopping.gap(evidence, self._view(), answer, final))
+        return answer._replace(model=partial(final_model, run, evidence))
+
+    def _answer(self) -> Recommendation:
+        if self.run.is_deterministic:
+            return Recommender(self.run).recommend(final=True)
+        return no_worse_than_starts(self.run, self._check.answer(self._evidence(), self._view()))
+
+    def _view(self) -> Merit:
+        """The closest that there is."""
+        evidence = self._evidence()
+        return whole_view(evidence) if self._local is None else self._local.view(evidence)
+
+    def _new_check(self) -> Check:
+        return FeasibleCheck(self.run) if self.run.goal.limits else BestCheck(self.run)
+
+    @property
+    def _share(self) -> float:
+        """Of the replications, for the check of the answer."""
+        return 0.0 if self.run.is_deterministic else self._usual_share + self._locating_share
 
     def _design(self) -> Plan:
-        run, horizon = self.run, min(self.run.total, _HORIZON)
+        run, horizon = self.run, self._horizon
         count = min(
             _MOST_DESIGN_SHARE * horizon / self.design_size,
             max(2, _DESIGN_SHARE * horizon / self.design_size),
@@ -119,7 +149,7 @@ class Auto(Method):
             # Second replications show whether there is any noise, even if few can be spared.
             paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
             yield self._on_fresh_streams(X, count, _DESIGN_BLOCKS * self.block_size)
-            if len(paired) and not run.observations.noisy.any():
+            if len(paired) and not run.is_noisy:
                 yield self._on_fresh_streams(paired[run.viable(paired)], 1, together=1)
         while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:
             # There is nothing to model yet: results are pending, or replications have failed.
@@ -128,30 +158,29 @@ class Auto(Method):
             )
         return None
 
-    def _start(self, survey: Survey) -> np.ndarray:
-        """The best site by the survey, or a starting point whose own outputs look no worse."""
-        run, view, data = self.run, survey.view, self.run.observations
+    def _start(self, view: Merit) -> np.ndarray:
+        """The best site by the view, or a starting point whose own outputs look no worse."""
+        run, data = self.run, self.run.observations
         U = view.sites if len(view.sites) else self.cube.encode(data.X[run.observed()])
-        mean = view.shift + view.scale * view.mean(U)
-        rows = (
-            [row for row in run.observed() if (data.X[row] == run.starts).all(-1).any()]
-            if len(run.starts)
-            else []
-        )
-        U = np.vstack([self.cube.encode(data.X[rows]), U])
-        return U[np.r_[run.sign * data.mean[rows], mean].argmin()]
+        rows = np.intersect1d(data.rows(run.starts), run.observed())
+        own = np.column_stack([one.sign * one.observations.mean[rows] for one in output_runs(run)])
+        merit = np.r_[view.of_outputs(own.clip(-LARGEST, LARGEST)), view.mean(U)]
+        return np.vstack([self.cube.encode(data.X[rows]), U])[merit.argmin()]
 
     def _region(self, centre: np.ndarray, sd: float) -> Region:
         """A region of this width in a plain box, and in proportion where constraints cut that."""
         covariance = self.cube.widened(np.diag(12 * (sd * self.cube.sd) ** 2), centre)
         return Region.ball(centre, np.sqrt(covariance.diagonal()))
 
-    def _search(self, survey: Survey) -> Plan:
-        """Run rounds until only the confirmation is left. Return a reason if none is needed."""
+    def _search(self, survey: Survey, stopping: Stopping) -> Plan:
+        """Run rounds until only the check is left, or return a reason to leave off before that."""
         run, owed, count, rounds = self.run, 0.0, 1, 0
-        sites = int(np.clip((run.total - self._reserve) // _FEWEST_ROUNDS, 1, self.block_size))
+        sites = int(np.clip((1 - _CONFIRMATION) * run.total // _FEWEST_ROUNDS, 1, self.block_size))
         self._in_block, filled = set(), self.block_size
-        while (left := run.remaining - self._reserve * (not run.is_deterministic)) > 0:
+        while (
+            left := run.remaining - min(math.ceil(self._share * run.total), self._most_kept)
+        ) > 0:
+            self._check = self._new_check()
             evidence, rounds = self._evidence(), rounds + 1
             is_last = left <= max(1, run.total // 100)
             local = self._follow(survey, evidence)
@@ -160,6 +189,7 @@ class Auto(Method):
                 count,
                 min(1.0, sites / self.block_size) * (not survey.leads and not local.is_settled),
             )
+            self._set_shares(local)
             if filled >= self.block_size or is_last:
                 self._block, self._in_block, filled = self._block + 1, set(), 0
                 count = self._replications(local, rounds)
@@ -176,6 +206,8 @@ class Auto(Method):
                 yield self._on_fresh_streams(X, count, together=1)
             elif len(X) or run.pending:
                 yield self._batch(X, count, np.full(len(X), self._block))
+            if stopping.is_promising(self._evidence(), self._view()):
+                return "promising"
         return None
 
     def _follow(self, survey: Survey, evidence: Evidence) -> LocalSearch:
@@ -183,8 +215,10 @@ class Auto(Method):
         local = self._local
         assert local is not None
         if survey.is_due(evidence):
-            better = survey.look(evidence, local.region)
-            if better is not None:
+            better = survey.look(evidence, local.region, local.last_view)
+            if better is not None and (far := float(local.region.distance(better))) < _SAME_BASIN:
+                local.region = Region(better, local.region.shape * min(_WIDER, far))
+            elif better is not None:
                 spacing = self.design_size ** (-1 / self.cube.dim)
                 sd = max(
                     min(_FIRST_SD, spacing / 2),
@@ -193,6 +227,12 @@ class Auto(Method):
                 self._local = LocalSearch(self.run, self.cube, self._region(better, sd), survey)
         assert self._local is not None
         return self._local
+
+    def _set_shares(self, local: LocalSearch) -> None:
+        view = local.last_view
+        if local.report.noise < 1e-6 * view.noise.common:
+            self._usual_share = _FREE_CONFIRMATION
+        self._locating_share = _LOCATING * view.is_on_a_noisy_limit(local.region.centre)
 
     def _replications(self, local: LocalSearch, rounds: int) -> int:
         """The replications at each site of the next block."""
@@ -206,9 +246,7 @@ class Auto(Method):
             growth = _CALM
         else:
             growth = _QUICK if is_quiet or report.doubt > error else _STEADY
-        if report.noise < 1e-6 * local.common_noise:
-            self._reserve = math.ceil(_FREE_CONFIRMATION * run.total)
-        size = max(growth * done, min(run.total, _HORIZON) / _MOST_EARLY_ROUNDS)
+        size = max(growth * done, self._horizon / _MOST_EARLY_ROUNDS)
         # Only repeats tell noise from roughness, but where there is little they can be rare.
         is_stated = not np.isnan(run.observations.stated).all()
         single = (
@@ -220,9 +258,7 @@ class Auto(Method):
 
     def _awaits_variation(self) -> bool:
         """Whether the simulator is random, although no repeat has shown it."""
-        return bool(
-            self.run.drew and not self.run.declared and not self.run.observations.noisy.any()
-        )
+        return bool(self.run.drew and not self.run.declared and not self.run.is_noisy)
 
     def _unused(self, U: np.ndarray, far: int, n: int) -> np.ndarray:
         """`n` sites that would give news: the last `far` of `U`, and else the first."""
@@ -242,55 +278,26 @@ class Auto(Method):
             new_sites or len(run.unvisited(run.space.sample(256, run.rng)))
         )
 
-    def _confirm(self) -> list[Request]:
-        """Fix the answer, and spend the rest on replications that had no part in choosing it."""
-        run = self.run
-        if self._choice is None or self._choice.disappoints(run):
-            row, guess = self._best_site()
-            self._choice = Choice(run.observations.X[row], guess, run.observations.count[row])
-        # In parts, so that a choice which disappoints can be replaced.
-        part = max(math.ceil(self._reserve / 3), run.batch_size)
-        X = self._choice.x[None]
-        if not len(self._choice.fresh(run)) and run.remaining >= 2.5 * part > 2.5 * _FEWEST_OWN:
-            # On the same streams as the start, so that the improvement is measured closely.
-            X = distinct_rows(np.vstack([X, run.starts[:1]]))
-        return self._on_fresh_streams(X, part, together=2)
+    def _confirm(self, replications: int) -> Plan:
+        """Spend so many `replications` on the check of the answer, unless it gets lost."""
+        run, end = self.run, self.run.remaining - replications
+        part = max(math.ceil(replications / self._check.parts), run.batch_size)
+        while (left := run.remaining - max(0, end)) > 0:
+            X = self._check.next_sites(self._evidence(), self._view(), part, left)
+            if self._check.is_lost and left > _CONFIRMATION * (run.total - end):
+                break
+            yield self._on_fresh_streams(X, min(part, left), together=2)
+        return None
 
-    def _best_site(self) -> tuple[int, Guess]:
-        """The best site by the closest view, unless another's own outputs are clearly better."""
-        run, data, evidence = self.run, self.run.observations, self._evidence()
-        view = (
-            whole_view(run, self.cube, evidence)
-            if self._local is None
-            else self._local.view(evidence)
-        )
-        distance = 0 if view.is_whole else view.region.distance(view.U)
-        distance = np.where(view.is_usable, distance, np.inf)
-        if np.isinf(distance).all():
-            return self._by_own_outputs(run.best_observed(), view.guess(view.U[0]).noise)
-        mean = np.where(distance <= max(2, distance.min()), view.mean(view.U), np.inf)
-        if self._choice is not None and self._choice.disappoints(run) and len(set(mean)) > 2:
-            mean[view.cells.row == data.index(self._choice.x)] = np.inf
-        guess = view.guess(view.U[mean.argmin()])
-        error = np.fmax(data.variance, guess.noise) / data.count.clip(1)
-        lead = run.sign * (guess.mean - data.mean) - _CLEARLY * np.sqrt(error + guess.variance)
-        lead = np.where(evidence.is_bad | ~run.inside | (data.count < _FEWEST_OWN), 0, lead)
-        if lead[row := int(lead.argmax())] > 0:
-            return self._by_own_outputs(row, guess.noise)
-        return view.cells.row[mean.argmin()], guess
-
-    def _by_own_outputs(self, row: int, least_noise: float) -> tuple[int, Guess]:
-        data = self.run.observations
-        noise = float(np.fmax(data.variance[row], least_noise))
-        return row, Guess(data.mean[row], noise / data.count[row], noise)
-
-    def _evidence(self) -> Evidence:
-        if (
-            self._gathered is None
-            or self._gathered.replications != self.run.observations.replications
-        ):
-            self._gathered = Evidence.gather(self.run, self.cube, self._table)
-        return self._gathered
+    def _test(self, stopping: Stopping) -> Generator[list[Request], None, bool]:
+        """Check the answer as if the run were ending, and say whether it meets the tolerance."""
+        run, share = self.run, self._share
+        if share:
+            size = share / (1 - share) * (run.total - run.remaining)
+            yield from self._confirm(max(_FEWEST_FRESH, math.ceil(size)))
+        while run.pending:
+            yield []
+        return stopping.passes(self._evidence(), self._view(), self._answer())
 
     def _on_fresh_streams(self, X: np.ndarray, replications: int, together: int) -> list[Request]:
         """Requests in new blocks of about so many sites `together`."""

@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 from botorch_ext.methods.auto.evidence import Evidence, view_size
 from botorch_ext.search.candidates import neighbours
 from botorch_ext.search.cube import Cube
+from botorch_ext.search.merit import Merit
 from botorch_ext.search.run import Run
 from botorch_ext.search.shortlist import Shortlist
 from botorch_ext.search.trust_region import Region
-from botorch_ext.search.view import View
 from botorch_ext.space import distinct_rows
 
 _POOL, _SPREAD, _KEPT, _KEPT_INSIDE = 1024, 300, 40, 10
@@ -23,6 +23,8 @@ _TO_GAPS = 0.3  # of the share that is not earned by rivals
 # The share of the sites that the survey gets if the best point is surely elsewhere, and that goes
 # to the unknown while noise hides the response. More misses fewer basins, and refines less.
 _MOST_SHARE, _BLIND_SHARE = 0.8, 0.25
+# The share if only other optima keep a bound over its tolerance, and its part for the unknown.
+_STEERED_SHARE, _STEERED_TO_GAPS = 0.8, 0.15
 _EASY_VARIABLES = 2.5  # beyond these, the shares fall: no budget could search such a space
 # The standard deviations by which another basin must lead, at the start and at the end, and the
 # part of the share that is gone by then. A late move leaves no time to refine.
@@ -39,40 +41,53 @@ class Survey:
     Attributes:
         view: That of the last look.
         share: The share of the new sites that it deserves.
+        pool: Points that are spread over the space.
+        looked: The replications at the last look.
         leads: Whether it picks inside the region too, because the budget is small.
     """
 
-    view: View
+    view: Merit
     _shortlist: Shortlist
     _points: np.ndarray
     _rivals: np.ndarray
 
     def __init__(self, run: Run, cube: Cube, evidence: Evidence) -> None:
-        self.run, self.cube, self.share = run, cube, 0.0
-        self._pool = cube.encode(run.space.sample(_POOL, run.rng))
-        self._to_gaps, self._looked = 0.0, 0
+        self.run, self.cube, self._earned = run, cube, 0.0
+        self._threats, self._wanted = np.zeros((0, cube.dim)), 0.0
+        self.pool = cube.encode(run.space.sample(_POOL, run.rng))
+        self._to_gaps, self.looked = 0.0, 0
         self.leads = run.total < _SCARCE * (cube.dim + 4) and cube.dim <= _FEW_VARIABLES
         self._caution = 1.0 if self.leads else _CAUTION
-        self.view = whole_view(run, self.cube, evidence)
+        self.view = whole_view(evidence)
+
+    @property
+    def share(self) -> float:
+        return max(self._earned, self._wanted)
+
+    def steer(self, threats: np.ndarray, urgency: float) -> None:
+        """Also spend on the `threats` to a bound, or with none on the unknown, until told again."""
+        self._threats = threats
+        self._wanted = _STEERED_SHARE * urgency * min(1.0, 2 * _EASY_VARIABLES / self.cube.dim)
 
     def is_due(self, evidence: Evidence) -> bool:
         growth = _WHEN_BUSY if self.share > _BUSY else _WHEN_IDLE
-        return evidence.replications >= (self._looked + 1 if self.leads else growth * self._looked)
+        return evidence.replications >= (self.looked + 1 if self.leads else growth * self.looked)
 
-    def look(self, evidence: Evidence, region: Region) -> np.ndarray | None:
+    def look(self, evidence: Evidence, region: Region, local: Merit) -> np.ndarray | None:
         """Look again, and return any site outside `region` that is clearly better."""
         run = self.run
-        if self._looked:
-            self.view = whole_view(run, self.cube, evidence, self.view)
-        view, self._looked = self.view, evidence.replications
-        spread = self._pool[run.rng.permutation(len(self._pool))[:_SPREAD]]
+        if self.looked:
+            self.view = whole_view(evidence, self.view)
+        self.view.heed(local)
+        view, self.looked = self.view, evidence.replications
+        spread = self.pool[run.rng.permutation(len(self.pool))[:_SPREAD]]
         U = self._points = self._candidates(evidence, region, spread)
         means, covariance = view.joint(U)
         shortlist = self._shortlist = Shortlist(means, self._caution**2 * covariance)
         outside, mean = region.distance(U) >= 1, means.cpu().numpy()
         gaps = shortlist.gaps(int(np.where(outside, np.inf, mean).argmin()))
         if self.leads:
-            self._rivals, self.share = shortlist.gaps(int(mean.argmin())) < _CONTENDING, 1.0
+            self._rivals, self._earned = shortlist.gaps(int(mean.argmin())) < _CONTENDING, 1.0
         else:
             self._rivals = outside & (gaps < _CONTENDING)
             self._set_share(shortlist.chances(_DRAWS, run.rng)[outside].sum(), spread)
@@ -84,25 +99,37 @@ class Survey:
     def picks(self, evidence: Evidence, n: int, replications: int) -> np.ndarray:
         """`n` points outside the region: rivals, and some to fill the widest gaps."""
         run, found = self.run, []
-        noise = self._caution**2 * (self.view.noise / replications + self.view.roughness)
+        noise = self._caution**2 * (
+            self.view.noise.apart / replications + self.view.noise.roughness
+        )
         for _ in range(n):
-            if self._rivals.any() and run.rng.random() >= self._to_gaps:
+            is_steered = (
+                self._wanted > self._earned and run.rng.random() * self._wanted > self._earned
+            )
+            if is_steered and len(self._threats) and run.rng.random() >= _STEERED_TO_GAPS:
+                found.append(self._threats[run.rng.integers(len(self._threats))])
+                continue
+            if not is_steered and self._rivals.any() and run.rng.random() >= self._to_gaps:
                 found.append(self._points[i := self._shortlist.pick(noise, self._rivals)])
                 self._rivals[i] = False
                 continue
-            U = self._pool[run.rng.integers(len(self._pool), size=8)]
+            U = self.pool[run.rng.integers(len(self.pool), size=8)]
             U = U[run.viable(self.cube.decode(U))]
             found.append(U[cdist(U, evidence.sites[-1000:]).min(-1).argmax()])
         return np.reshape(found, (n, self.cube.dim))
 
     def _candidates(self, evidence: Evidence, region: Region, spread: np.ndarray) -> np.ndarray:
         """The region's centre and best sites, and the points that could be lower."""
-        view, cube, barrier = self.view, self.cube, evidence.barrier(self.view.region)
+        view, cube, barrier = self.view, self.cube, evidence.barrier(self.view)
 
         def hopeful(U: np.ndarray) -> np.ndarray:
             U = U[(self.leads | (region.distance(U) >= 1)) & (barrier.clearance(U) > 0.5)]
             if not len(U):
                 return U
+            if view.limits:  # no luck with the limits can make up for a worse objective
+                mean, sd = view.objective.moments(U)
+                if not len(U := U[mean - _CONTENDING * sd < view.moments(region.centre[None])[0]]):
+                    return U
             mean, sd = view.moments(U)
             return U[
                 np.argsort(mean - (_LEADING_HOPE if self.leads else _HOPE) * sd, kind="stable")[
@@ -126,12 +153,12 @@ class Survey:
         share = max(_MOST_SHARE * min(1.0, 1.5 * chance), blind)
         self._to_gaps = _TO_GAPS * blind / (share or 1.0)
         share *= 1 - _FADING * self.run.progress
-        self.share = share * min(1.0, _EASY_VARIABLES / self.cube.dim)
+        self._earned = share * min(1.0, _EASY_VARIABLES / self.cube.dim)
 
 
-def whole_view(run: Run, cube: Cube, evidence: Evidence, before: View | None = None) -> View:
+def whole_view(evidence: Evidence, before: Merit | None = None) -> Merit:
     """A view of the cube, stretched along the variables that mattered most in the one `before`."""
-    U, d = evidence.U, evidence.sites.shape[-1]
+    U, cube, d = evidence.U, evidence.cube, evidence.cube.dim
     kept = thin(U, evidence.cells.size, view_size(d) * 5 // 4 if d < 30 else view_size(d))
     stretch = np.ones(d)
     if before is not None:
@@ -141,7 +168,7 @@ def whole_view(run: Run, cube: Cube, evidence: Evidence, before: View | None = N
     beyond = np.where(np.isinf(cube.bounds), [U.min(0).clip(max=0), U.max(0).clip(1) - 1], 0.0)
     centre, sd = cube.centre + beyond.mean(0), cube.sd * (1 + beyond[1] - beyond[0])
     region = Region.ball(centre, sd * math.sqrt(np.square(stretch).mean()) / stretch)
-    return View(run, evidence.cells.take(kept), U[kept], region, before, sd=sd)
+    return evidence.view(kept, region, before, sd=sd)
 
 
 def thin(U: np.ndarray, size: np.ndarray, most: int) -> np.ndarray:

@@ -1,0 +1,143 @@
+"""How far below a given point posterior draws of a function reach: Wilson's (2024) regret."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from botorch_ext.linalg.process import Process
+
+_RANK = 1e-11  # of the anchors' largest variance, below which a direction is rounding
+_UNSEEN = 1.0  # standard deviations, of what the anchors leave open, that count against the bound
+_STEPS, _FIRST_STEP, _WHEN_FLAT = 6, 0.3, 3.0
+_SWEEPS = 3  # over several limits, to meet them all
+_RISK = 0.05  # the least that is read off the draws. For less, the draws are widened
+
+
+class Paths:
+    """Draws of a process: exact at the `anchors`, and elsewhere its mean given those.
+
+    Args:
+        process: The posterior.
+        anchors: `m x d` points.
+        widths: For each draw, a factor on its deviation from the mean.
+        rng: Gives the draws.
+        level: Is subtracted from all values.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        anchors: Tensor,
+        widths: Tensor,
+        rng: np.random.Generator,
+        level: float = 0.0,
+    ) -> None:
+        self._process, self._widths, self._level = process, widths, level
+        self._anchors = process.predict(anchors)
+        squares, axes = torch.linalg.eigh(process.covariance(self._anchors, self._anchors))
+        kept = squares > _RANK * squares[-1].clamp_min(1e-200)
+        sd, axes = squares[kept].sqrt(), axes[:, kept]
+        # Turned onto the axes, so that the draws do not depend on the signs that those are given.
+        normals = anchors.new_tensor(rng.standard_normal((len(widths), len(anchors)))) @ axes
+        self._normals, self._whitening = widths[:, None] * normals, axes / sd
+        self.at_anchors = self._anchors.mean - level + self._normals @ (axes * sd).mT
+
+    def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Each draw's value at its own row of `X`, on the low side, and its gradient there."""
+        with torch.enable_grad():
+            own = self._process.predict(X := X.detach().requires_grad_())
+            explained = self._process.covariance(own, self._anchors) @ self._whitening
+            value = own.mean + (explained * self._normals).sum(-1)
+            (slope,) = torch.autograd.grad(value.sum(), X)
+        unseen = (own.variance - explained.square().sum(-1)).clamp_min(0).sqrt()
+        return (value - self._level - _UNSEEN * self._widths * unseen).detach(), slope
+
+
+class Ground(NamedTuple):
+    """Where the draws are searched.
+
+    Attributes:
+        shape: A step is this `d x d` matrix times a vector that is at most 1 long.
+        bounds: The `2 x d` corners of the box.
+        admit: Moves points into the space, and says which of them count.
+    """
+
+    shape: Tensor
+    bounds: Tensor
+    admit: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def regrets(
+    objective: Paths, limits: Sequence[tuple[Paths, float]], anchors: Tensor, ground: Ground
+) -> tuple[Tensor, Tensor]:
+    """By how much each draw's minimum beats the first anchor, and where it lies.
+
+    Each of `limits` must not be positive, and comes with the penalty for each unit that it is. The
+    search is projected gradient descent with the steps of Barzilai and Borwein (1988).
+    """
+    everything = [objective, *(paths for paths, _ in limits)]
+    penalties = anchors.new_tensor([penalty for _, penalty in limits])
+
+    def merit(values: Tensor, counts: Tensor) -> Tensor:
+        return torch.where(
+            counts, values[..., 0] + values[..., 1:].clamp_min(0) @ penalties, math.inf
+        )
+
+    values = torch.stack([paths.at_anchors for paths in everything], -1)
+    lowest, rows = merit(values, ground.admit(anchors)[1]).min(-1)
+    X = where = anchors[rows]
+    counts, prices = lowest.isfinite(), X.new_zeros(len(X), len(limits))
+    last: tuple[Tensor, Tensor, Tensor] | None = None
+    for step in range(_STEPS + 1):
+        found, slopes = (
+            torch.stack(own, 1) for own in zip(*(p.at(X) for p in everything), strict=True)
+        )
+        is_lower = (value := merit(found, counts)) < lowest
+        lowest, where = value.minimum(lowest), torch.where(is_lower[:, None], X, where)
+        if step == _STEPS:
+            break
+        weights = torch.nn.functional.pad(prices, (1, 0), value=1.0)[..., None]
+        slope = (weights * slopes).sum(1)
+        free = torch.where(slope > 0, ground.bounds[0] < X, ground.bounds[1] > X)
+        turned = (slopes * free[:, None]) @ ground.shape
+        if last is None:
+            rate = _FIRST_STEP / turned[:, 0].norm(dim=-1).clamp_min(1e-30)
+        else:
+            bend = ((X - last[0]) * (slope - (weights * last[1]).sum(1))).sum(-1)
+            rate = torch.where(bend > 0, last[2].square().sum(-1) / bend, _WHEN_FLAT * rate)
+        move, pushes = _within(-rate[:, None] * turned[:, 0], found[:, 1:], turned[:, 1:])
+        move = move / move.norm(dim=-1, keepdim=True).clamp_min(1)
+        prices, last = (
+            (pushes / rate[:, None].clamp_min(1e-30)).minimum(penalties),
+            (X, slopes, move),
+        )
+        X, counts = ground.admit(X + move @ ground.shape.mT * free)
+    return (values[:, 0, 0] - lowest).clamp_min(0), where
+
+
+def _within(move: Tensor, excess: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest moves that meet the linearised limits (Hildreth, 1957), and the multipliers."""
+    pushes, squares = torch.zeros_like(excess), normals.square().sum(-1).clamp_min(1e-30)
+    for j in [*range(excess.shape[-1])] * _SWEEPS:
+        over = excess[:, j] + (normals[:, j] * move).sum(-1)
+        change = (over / squares[:, j]).maximum(-pushes[:, j])
+        pushes[:, j] += change
+        move = move - change[:, None] * normals[:, j]
+    return move, pushes
+
+
+def widths_for(draws: int, risk: float, dof: float, rng: np.random.Generator) -> np.ndarray:
+    """Factors that make draws Student's, as their variance is estimated, and fit for `bound`."""
+    further = special.stdtrit(dof, min(risk, _RISK)) / special.stdtrit(dof, _RISK)
+    return further * np.sqrt(dof / rng.chisquare(dof, draws))
+
+
+def bound(values: np.ndarray, risk: float) -> float:
+    """What a further draw would exceed with at most this chance, however few `values` there are."""
+    rank = math.ceil((len(values) + 1) * (1 - max(risk, _RISK)))
+    return float(np.sort(values)[rank - 1])

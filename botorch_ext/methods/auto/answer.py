@@ -1,0 +1,95 @@
+"""Choosing the answer from a view, and checking it on replications that had no part in that."""
+
+from typing import Protocol
+
+import numpy as np
+
+from botorch_ext.methods.auto.evidence import Evidence
+from botorch_ext.search import estimates
+from botorch_ext.search.confirmation import Choice
+from botorch_ext.search.estimates import Guess
+from botorch_ext.search.merit import Merit
+from botorch_ext.search.method import Recommendation
+from botorch_ext.search.run import Run
+from botorch_ext.space import distinct_rows
+
+_CLEARLY, _FEWEST_OWN = 4.0, 5  # standard errors, and replications, that overrule the model
+_NEAR = 2.0  # reaches, within which a local view may pick the answer
+
+
+class Check(Protocol):
+    """Spends some replications on the answer. Until it is asked to, it goes by the view."""
+
+    # How many steps to take, each of which can respond to those before.
+    parts: int
+    # Whether the fresh outputs have left no candidate with a fair chance of being the answer.
+    is_lost: bool
+
+    def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
+        """Where to spend the next `part` of the replications that are `left`."""
+
+    def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
+        """The best site so far. This changes nothing."""
+
+
+def nearby(merit: Merit) -> np.ndarray:
+    """Whether the view knows each of its cells well enough to make it the answer."""
+    distance = 0 if merit.objective.is_whole else merit.region.distance(merit.U)
+    distance = np.where(merit.is_usable, distance, np.inf)
+    return np.isfinite(distance) & (distance <= max(_NEAR, distance.min()))
+
+
+class BestCheck:
+    """With no limits: fixes the best site, and replaces it only if it disappoints."""
+
+    parts, is_lost = 3, False
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._choice: Choice | None = None
+
+    def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
+        run = self._run
+        if self._choice is None or self._choice.disappoints(run):
+            row, guess = self._best_site(evidence, merit)
+            self._choice = Choice(run.observations.X[row], guess, run.observations.count[row])
+        X = self._choice.x[None]
+        if not len(self._choice.fresh(run)) and left >= 2.5 * part > 2.5 * _FEWEST_OWN:
+            # On the same streams as the start, so that the improvement is measured closely.
+            X = distinct_rows(np.vstack([X, run.starts[:1]]))
+        return X
+
+    def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
+        run, choice = self._run, self._choice
+        if choice is None or not len(fresh := choice.fresh(run)) or choice.disappoints(run):
+            return estimates.by_model(run, *self._best_site(evidence, merit))
+        row = run.observations.index(choice.x)
+        assert row is not None
+        return estimates.by_fresh(run, row, choice.guess, fresh)._replace(
+            chosen_after=choice.outputs
+        )
+
+    def _best_site(self, evidence: Evidence, merit: Merit) -> tuple[int, Guess]:
+        """The best site by the view, unless another's own outputs are clearly better."""
+        run, view, choice = self._run, merit.objective, self._choice
+        if not (is_near := nearby(merit)).any():
+            return self._by_own_outputs(run.best_observed(), view.guess(view.U[0]).noise)
+        mean = np.where(is_near, view.mean(view.U), np.inf)
+        if choice is not None and choice.disappoints(run) and len(set(mean)) > 2:
+            mean[view.cells.row == run.observations.index(choice.x)] = np.inf
+        guess = view.guess(view.U[mean.argmin()])
+        if (row := self._clearly_better(evidence, guess)) is not None:
+            return self._by_own_outputs(row, guess.noise)
+        return view.cells.row[mean.argmin()], guess
+
+    def _clearly_better(self, evidence: Evidence, guess: Guess) -> int | None:
+        run, data = self._run, self._run.observations
+        error = np.fmax(data.variance, guess.noise) / data.count.clip(1)
+        lead = run.sign * (guess.mean - data.mean) - _CLEARLY * np.sqrt(error + guess.variance)
+        lead = np.where(evidence.is_bad | ~run.inside | (data.count < _FEWEST_OWN), 0, lead)
+        return int(lead.argmax()) if lead.max() > 0 else None
+
+    def _by_own_outputs(self, row: int, least_noise: float) -> tuple[int, Guess]:
+        data = self._run.observations
+        noise = float(np.fmax(data.variance[row], least_noise))
+        return row, Guess(data.mean[row], noise / data.count[row], noise)

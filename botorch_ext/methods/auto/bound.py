@@ -1,0 +1,164 @@
+"""A bound on how much better than the answer any feasible point could be.
+
+Views at several scales nest like shells around the answer, from the local one to that of the whole
+cube. Each vouches only for its own shell, and a posterior draw's regret is the largest in any.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from botorch_ext.linalg import paths
+from botorch_ext.methods.auto.evidence import Evidence, view_size
+from botorch_ext.methods.auto.survey import thin
+from botorch_ext.search.merit import Merit
+from botorch_ext.search.trust_region import Region
+from botorch_ext.space import distinct_rows
+
+_DRAWS, _POOL, _ANCHORS = 128, 320, 80
+_SITES_A_VARIABLE = 10  # well spread, without which the data say too little of the whole space
+_CAUTION = 1.1  # multiplies the views' standard deviations, which know nothing of their misfit
+_CELLS_A_DOF = 10  # for the views' variances, which are estimated
+_EDGE = 1.3  # reaches, as far as which a view vouches
+_APART = 0.4  # reaches, beyond which the region's own sites will not soon settle a point's regret
+_SHELL, _MOST_SHELLS = 3.5, 3  # the least ratio of widths, and the most views between the two ends
+_HOPE, _NO_THREAT = 3.0, 6.0  # standard deviations that make a point an anchor, and rule it out
+_OVER_PENALTY = 3.0  # more takes a point that is barely infeasible less for a feasible one
+
+
+class Bound(NamedTuple):
+    """The `gap`, each draw's regret and its point, and whether that is another optimum."""
+
+    gap: float
+    regrets: np.ndarray = np.zeros(0)
+    points: np.ndarray = np.zeros((0, 0))
+    is_far: np.ndarray = np.zeros(0, dtype=bool)
+
+
+def is_supported(evidence: Evidence, pool: np.ndarray) -> bool:
+    """Whether enough sites are the nearest to some of `pool`, which is spread over the space."""
+    run = evidence.run
+    wanted = min(_SITES_A_VARIABLE * evidence.cube.dim, 0.8 * len(pool))
+    if not run.space.is_bounded or len(evidence.sites) < wanted or run.doubt:
+        return False
+    sites = evidence.sites[:: 1 + len(evidence.sites) // 4000]
+    return len(np.unique(cdist(pool, sites, "sqeuclidean").argmin(-1))) >= wanted
+
+
+def find_bound(
+    evidence: Evidence, local: Merit, whole: Merit, pool: np.ndarray, u: np.ndarray, risk: float
+) -> Bound:
+    """The bound at the point `u`, which the true gap exceeds with a chance of `risk`."""
+    # Not the run's generator: to ask for a bound must not change what the search does next.
+    rng = np.random.default_rng(evidence.replications)
+    dof = 2 + len(whole.U) / _CELLS_A_DOF
+    widths = evidence.run.tensor(_CAUTION * paths.widths_for(_DRAWS, risk, dof, rng))
+    regrets, points = np.zeros(_DRAWS), np.tile(u, (_DRAWS, 1))
+    inner = None
+    for merit in _shells(evidence, local, whole):
+        found = _Shell(evidence, merit, inner, u).regrets(pool, widths, rng)
+        if found is not None:
+            is_worse = found[0] > regrets
+            regrets[is_worse], points[is_worse] = found[0][is_worse], found[1][is_worse]
+        inner = merit.region
+    is_far = local.region.distance(local.region.centre + points - u) > _APART
+    return Bound(paths.bound(regrets, risk), regrets, points, is_far)
+
+
+def _shells(evidence: Evidence, local: Merit, whole: Merit) -> Iterator[Merit]:
+    yield local
+    cube, region = evidence.cube, local.region
+    if local is whole or not cube.is_ordered.any():
+        yield from () if local is whole else (whole,)
+        return
+    ratio = math.exp(np.log(cube.sd / region.sd)[cube.is_ordered].clip(0).mean())
+    count = min(_MOST_SHELLS, int(math.log(ratio) / math.log(_SHELL) - 0.5))
+    axes, lengths, _ = np.linalg.svd(region.shape)
+    for i in range(1, 1 + count):
+        wider = (lengths * ratio ** (i / (1 + count))).clip(max=np.maximum(lengths, cube.sd.max()))
+        own = Region(region.centre, axes * wider)
+        distance = own.distance(evidence.U)
+        near = np.argsort(distance, kind="stable")[
+            : max(cube.dim + 4, (distance < 2 * _EDGE).sum())
+        ]
+        place = (evidence.U[near] - own.centre) @ own.whitening * cube.sd.mean()
+        kept = near[thin(place, evidence.cells.size[near], view_size(cube.dim))]
+        merit = evidence.view(np.sort(kept), own, whole, whole)
+        merit.heed(local)
+        yield merit
+    yield whole
+
+
+class _Shell:
+    """The points that `merit` vouches for: those in its region and beyond the `inner` one."""
+
+    def __init__(
+        self, evidence: Evidence, merit: Merit, inner: Region | None, u: np.ndarray
+    ) -> None:
+        self._merit, self._inner, self._u = merit, inner, u
+        self._cube, self._run = evidence.cube, evidence.run
+        self._barrier = evidence.barrier(merit)
+
+    def regrets(
+        self, pool: np.ndarray, widths: Tensor, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each draw's regret in the user's units, and its point, unless no point is a threat."""
+        merit, cube, tensor = self._merit, self._cube, self._run.tensor
+        if not len(U := self._anchors(pool, rng)):
+            return None
+        anchors = tensor(np.vstack([self._u, U]))
+        objective, *limits = (
+            paths.Paths(view.shown(), anchors, widths, rng, level)
+            for view, level in zip(merit.views, [0, *merit.levels], strict=True)
+        )
+        shape = cube.tangent(merit.region.shape.T).T * merit.region.reach / 2
+        ground = paths.Ground(tensor(shape), tensor(cube.bounds), self._admit)
+        priced = [*zip(limits, _OVER_PENALTY * merit.penalties, strict=True)]
+        regrets, points = paths.regrets(objective, priced, anchors, ground)
+        return merit.scale * regrets.cpu().numpy(), points.cpu().numpy()
+
+    def _anchors(self, pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The points of the shell that are likeliest to beat the answer, or none if none could."""
+        merit, cube, region = self._merit, self._cube, self._merit.region
+        if merit.objective.is_whole:
+            U = pool[rng.permutation(len(pool))[:_POOL]]
+        else:
+            z = rng.standard_normal((_POOL, cube.dim))
+            U = region.place(z, cube, 1.6 * rng.random(_POOL) ** 1.5)
+        U = distinct_rows(np.vstack([U, merit.sites]))
+        if not len(U := U[self._counts(U)]):
+            return U
+        mean, variance = merit.objective.against_first(np.vstack([self._u, U]))
+        behind, sd = mean[1:] - mean[0], np.sqrt(variance[1:]).clip(1e-12)
+        hope, doubt = behind - _HOPE * sd, behind / sd
+        for view, level, penalty in zip(merit.limits, merit.levels, merit.penalties, strict=True):
+            own, own_sd = view.moments(U)
+            hope = hope + penalty * (own - level - _HOPE * own_sd).clip(0)
+        # In few variables the points are close enough together to show that nothing is between.
+        if (
+            self._inner is not None
+            and not merit.limits
+            and cube.dim <= 2
+            and doubt.min() > _NO_THREAT * _CAUTION
+        ):
+            return U[:0]
+        most = max(_ANCHORS, 3 * cube.dim)
+        order = np.argsort(hope, kind="stable")
+        return U[
+            np.r_[order[: 2 * most // 3], rng.permutation(order[2 * most // 3 :])[: most // 3]]
+        ]
+
+    def _counts(self, U: np.ndarray) -> np.ndarray:
+        counts = self._barrier.clearance(U) > 0
+        if not self._merit.objective.is_whole:
+            counts &= self._merit.region.distance(U) <= _EDGE
+        return counts if self._inner is None else counts & (self._inner.distance(U) > _EDGE)
+
+    def _admit(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        U = self._cube.admit(X.cpu().numpy(), self._u)
+        return X.new_tensor(U), torch.as_tensor(self._counts(U), device=X.device)

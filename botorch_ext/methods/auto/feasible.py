@@ -1,0 +1,207 @@
+"""The answer under limits: as close to them as fresh replications can show to be safe."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from botorch_ext.estimate import Measured
+from botorch_ext.methods.auto.answer import nearby
+from botorch_ext.methods.auto.evidence import Evidence, output_runs
+from botorch_ext.observations import site_key
+from botorch_ext.search import estimates, feasibility
+from botorch_ext.search.barrier import SAFE
+from botorch_ext.search.feasibility import Excess
+from botorch_ext.search.forecast import Forecast, Fresh
+from botorch_ext.search.merit import Merit
+from botorch_ext.search.method import Recommendation
+from botorch_ext.search.run import Run
+from botorch_ext.space import distinct_rows
+
+# Candidates lie so many standard deviations inside the limits, and so many more are drawn.
+_RUNGS = np.r_[np.arange(-1, 5, 0.15), np.geomspace(5, 60, 12)]
+_DRAWN, _KNOWN = 40, 40
+_SURE = 0.99  # the chance of passing, at which a site is one to fall back on
+_SECURING = 3  # the parts that are left when there must be such a site
+_FAIR = 0.7  # the best chance of passing, below which the view has misled the check
+_HOPELESS = 0.02  # the best chance of passing, below which only the nearest miss is looked for
+
+
+class _Outlook(NamedTuple):
+    """Some points' signed objective, their excess over each limit, and each limit's noise."""
+
+    objective: np.ndarray
+    excess: list[Excess]
+    noise: list[float]
+
+    def chance(self) -> np.ndarray:
+        return np.prod([own.chance() for own in self.excess], axis=0)
+
+
+class FeasibleCheck:
+    """A `Check` that moves to where the outputs so far put the limits, and ends just inside them.
+
+    Each part goes where the gain over a safe site, times the chance of passing in the end, is most.
+    """
+
+    parts, is_lost = 8, False
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._frozen = run, list[Merit]()
+        self._asked: dict[bytes, Fresh] = {}
+
+    def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
+        self._frozen = self._frozen or [merit]
+        run, cube, (merit,), fresh = self._run, evidence.cube, self._frozen, self._fresh(evidence)
+        X = self._candidates(evidence, merit, fresh, left)
+        outlook = self._outlook(evidence, merit, fresh, X)
+        loss, passes = outlook.objective, self._passes(outlook, left, bool(fresh))
+        self.is_lost = bool(fresh) and passes.max() < _FAIR
+        is_safe = passes >= min(_SURE, _SURE * passes.max())
+        fallback = int(np.where(is_safe, loss, np.inf).argmin())
+        proven = loss[: len(fresh)][is_safe[: len(fresh)]].min(initial=np.inf)
+        is_late = left <= (_SECURING - 0.5) * part
+        gain = passes * ((proven if is_late else loss[fallback]) - loss).clip(0, 1e300)
+        if passes.max() < _HOPELESS:
+            best = _nearest_miss(merit, outlook)
+        elif (left <= (_SECURING + 0.5) * part and not is_late) or (is_late and proven == np.inf):
+            best = fallback
+        else:
+            best = int(gain.argmax()) if gain.max() > 0 else fallback
+        x = X[best]
+        self._asked.setdefault(
+            site_key(x), Fresh(x, cube.encode(x), len(run.observations.values(x)))
+        )
+        return x[None]
+
+    def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
+        run, data, fresh = self._run, self._run.observations, self._fresh(evidence)
+        if fresh:
+            merit, X = self._frozen[0], np.array([site.x for site in fresh])
+        elif (is_near := nearby(merit)).any():
+            X = data.X[np.unique(merit.objective.cells.row[is_near])]
+        else:
+            X = data.X[[run.best_observed()]]
+        outlook = self._outlook(evidence, merit, fresh, X)
+        chance = outlook.chance()
+        if chance.max() >= run.goal.confidence:
+            best = int(np.where(chance >= run.goal.confidence, outlook.objective, np.inf).argmin())
+        else:
+            best = (
+                int(chance.argmax()) if chance.max() > _HOPELESS else _nearest_miss(merit, outlook)
+            )
+        row, guess = data.index(X[best]), merit.objective.guess(evidence.cube.encode(X[best]))
+        assert row is not None
+        if fresh:
+            done = fresh[best].outputs
+            found = estimates.by_fresh(run, row, guess, data.values(X[best])[done:])
+            found = found._replace(chosen_after=done)
+        else:
+            found = estimates.by_model(run, row, guess)
+        return found._replace(
+            feasibility=float(chance[best]), outputs=self._limited(outlook, best, row)
+        )
+
+    def _fresh(self, evidence: Evidence) -> list[Fresh]:
+        """The sites that have had outputs since they were asked for, and are sound."""
+        data = self._run.observations
+        rows = ((site, data.index(site.x)) for site in self._asked.values())
+        return [
+            site
+            for site, row in rows
+            if row is not None and data.count[row] > site.outputs and not evidence.is_bad[row]
+        ]
+
+    def _outlook(
+        self, evidence: Evidence, merit: Merit, fresh: list[Fresh], X: np.ndarray
+    ) -> _Outlook:
+        run, U = self._run, evidence.cube.encode(X)
+        runs = output_runs(run)
+        objective, *limited = (
+            Forecast(*pair, fresh) for pair in zip(runs, merit.views, strict=True)
+        )
+        here = run.observations.index(fresh[-1].x) if fresh else None
+        if here is None:
+            here = merit.objective.cells.row[merit.region.distance(merit.U).argmin()]
+        most, excess = objective.count or run.observations.count.sum(), []
+        for limit, own, forecast in zip(run.goal.limits, runs[1:], limited, strict=True):
+            mean, variance = forecast.moments(U, X)
+            worth = np.clip(forecast.noise / variance.clip(1e-300), 1, most)
+            jump = feasibility.jump_towards(own, limit, here)
+            excess.append(
+                Excess(mean - limit.sign * limit.level, variance, worth, forecast.dof, jump)
+            )
+        return _Outlook(objective.moments(U, X)[0], excess, [own.noise for own in limited])
+
+    def _candidates(
+        self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
+    ) -> np.ndarray:
+        """The `fresh` sites first. Then a ladder across the limits, good sites, and draws."""
+        cube, region, centre = evidence.cube, merit.region, merit.region.centre
+        here = self._outlook(evidence, merit, fresh, cube.decode(centre[None]))
+        excess = np.array([own.mean[0] for own in here.excess]) / merit.scales
+        sd = [
+            own._replace(variance=own.variance + noise / (left + 100 * left * bool(fresh))).needed(
+                0.95
+            )[0]
+            / 1.645
+            for own, noise in zip(here.excess, here.noise, strict=True)
+        ] / merit.scales + 1e-7
+        _, normals, prices = merit.linearise(centre)
+        # From just beyond the limits that bind, back inside them by each rung's margin.
+        binds, correction = prices > 0, excess - merit.excess(centre[None])[0]
+        outward = np.linalg.pinv(normals[binds] @ region.shape) @ (2 * sd - excess).clip(0)[binds]
+        outward /= max(1.0, np.linalg.norm(outward) / region.reach)
+        beyond = np.tile(centre + cube.tangent(region.shape @ outward), (len(_RUNGS), 1))
+        ladder = merit.restore(beyond, correction + _RUNGS[:, None] * sd)
+        known = merit.U[nearby(merit)]
+        known = (
+            known[np.argsort(merit.moments(known)[0], kind="stable")[:_KNOWN]]
+            if len(known)
+            else known
+        )
+        steps = np.diag(cube.steps(centre))[cube.steps(centre) > 0][: 2 * _DRAWN]
+        others = np.vstack(
+            [ladder, centre + steps, centre - steps, region.draw(_DRAWN, cube, self._run.rng)]
+        )
+        others = cube.admit(others, centre)
+        others = others[evidence.barrier(merit).clearance(others) >= SAFE]
+        X = cube.decode(np.vstack([centre, others]))
+        rows = [merit.objective.cells.row[(u == merit.U).all(-1).argmax()] for u in known]
+        X = np.vstack([*(site.x for site in fresh), self._run.observations.X[rows], X])
+        is_bad = np.r_[evidence.is_bad, False][self._run.observations.rows(X)]
+        return distinct_rows(X if is_bad.all() else X[~is_bad])
+
+    def _passes(self, outlook: _Outlook, left: int, has_fresh: bool) -> np.ndarray:
+        """The chance of each point being shown to be feasible, if all that is `left` goes there."""
+        ends, spreads = [], []
+        for own, noise in zip(outlook.excess, outlook.noise, strict=True):
+            error, before = noise / left, own.variance
+            # The first fresh outputs replace the view's level, and later ones add to them.
+            after = before * error / (before + error + 1e-300) if has_fresh else error + 0 * before
+            ends.append(own._replace(variance=after, worth=own.worth * has_fresh + left))
+            spreads.append(np.sqrt((before - after).clip(0) if has_fresh else before + error))
+        # The limits that are close share the risk.
+        is_close = np.array(
+            [end.chance() < 1 - (1 - self._run.goal.confidence) / 20 for end in ends]
+        )
+        confidence = self._run.goal.confidence ** (1 / is_close.sum(0).clip(1))
+        room = [-end.mean - end.needed(confidence) for end in ends]
+        return special.ndtr(np.divide(room, np.clip(spreads, 1e-300, None)).clip(-40, 40)).prod(0)
+
+    def _limited(self, outlook: _Outlook, best: int, row: int) -> dict[str, Measured]:
+        """The limited outputs at the answer."""
+        found = {}
+        for limit, (mean, variance, worth, dof, _) in zip(
+            self._run.goal.limits, outlook.excess, strict=True
+        ):
+            own, level = self._run.about(limit.output), limit.sign * mean[best] + limit.level
+            one = estimates.by_estimate(own, row, level, variance[best], dof, worth[best])
+            found[limit.output] = Measured(one.mean, one.interval)
+        return found
+
+
+def _nearest_miss(merit: Merit, outlook: _Outlook) -> int:
+    """The point that breaks the limits least, by more than its error."""
+    excess = np.array([own.mean + np.sqrt(own.variance) for own in outlook.excess])
+    return int((excess.clip(0).T / merit.scales).sum(-1).argmin())

@@ -1,0 +1,125 @@
+"""When `auto` looks at its bound, what it reports between looks, and when it stops."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from botorch_ext.methods.auto.bound import Bound, find_bound, is_supported
+from botorch_ext.methods.auto.evidence import Evidence
+from botorch_ext.methods.auto.survey import Survey, whole_view
+from botorch_ext.search.estimates import DISCOUNT
+from botorch_ext.search.merit import Merit
+from botorch_ext.search.method import Recommendation
+from botorch_ext.search.run import Run
+
+# The data's growth between looks: for the record alone, and far from and near a tolerance.
+_IDLE, _FAR, _NEAR = 3.0, 1.6, 1.15
+# Times the tolerance that is worth a test: less, since a test that fails makes the next harder, and
+# more if its replications will locate the limits better.
+_WORTH_A_TEST, _UNLOCATED = 0.9, 1.5
+
+
+class _Look(NamedTuple):
+    u: np.ndarray
+    replications: int
+    gap: float
+
+
+class Stopping:
+    """A look that is under the tolerance only earns a check on fresh replications, and a test.
+
+    Test `k` may be wrong with a share `1 / (k (k + 1))` of the risk, so that all together keep it.
+    """
+
+    def __init__(self, run: Run, survey: Survey) -> None:
+        self._run, self._survey, self._tests = run, survey, 0
+        self._risk = 1 - run.goal.confidence
+        self._last: _Look | None = None
+        self._due = run.observations.replications * (1 if run.goal.tolerance else _IDLE)
+
+    def is_promising(self, evidence: Evidence, local: Merit) -> bool:
+        """Look if it is time, steer the survey by what is seen, and say whether to test."""
+        tolerance, limits = self._run.goal.tolerance, self._run.goal.limits
+        if evidence.replications < self._due:
+            return False
+        risk = self._next_risk() if tolerance else self._risk
+        found = self._look(evidence, local, local.region.centre, risk)
+        if tolerance is None:
+            self._due = _IDLE * evidence.replications
+            return False
+        self._due = evidence.replications * np.clip(math.sqrt(found.gap / tolerance), _NEAR, _FAR)
+        self._steer(found, tolerance)
+        return found.gap <= tolerance * (_UNLOCATED if limits else _WORTH_A_TEST)
+
+    def passes(self, evidence: Evidence, local: Merit, answer: Recommendation) -> bool:
+        """Test whether the answer is within the tolerance."""
+        goal, risk = self._run.goal, self._next_risk()
+        assert goal.tolerance is not None
+        self._tests, self._due = self._tests + 1, _NEAR * evidence.replications
+        if not self._is_feasible(answer):
+            return False
+        found = self._look(evidence, local, evidence.cube.encode(answer.x), risk)
+        self._steer(found, goal.tolerance)
+        return found.gap + self._unseen(answer) <= goal.tolerance
+
+    def gap(self, evidence: Evidence, local: Merit, answer: Recommendation, final: bool) -> float:
+        """The bound at the answer, which is infinite unless that is feasible."""
+        if not self._is_feasible(answer):
+            return math.inf
+        return self._modelled(
+            evidence, local, evidence.cube.encode(answer.x), final
+        ) + self._unseen(answer)
+
+    def _is_feasible(self, answer: Recommendation) -> bool:
+        return not self._run.goal.limits or answer.feasibility >= self._run.goal.confidence
+
+    def _unseen(self, answer: Recommendation) -> float:
+        """What the answer may lose to an event that it has never met, and no view can know of."""
+        run, data = self._run, self._run.observations
+        if data.noisy[data.index(answer.x)] or not ((data.count > 1) & ~data.noisy).any():
+            return 0.0
+        return abs(answer.interval[run.sign > 0] - answer.mean)
+
+    def _modelled(self, evidence: Evidence, local: Merit, u: np.ndarray, final: bool) -> float:
+        """The bound at `u`. Unless `final`, the last look's plus what `u` may lose on that."""
+        last = self._last
+        if last is not None and last.replications == evidence.replications and (last.u == u).all():
+            return last.gap
+        if final:
+            return self._bound(evidence, local, u, self._risk).gap
+        if last is None:
+            return math.inf
+        mean, variance = local.objective.against_first(np.vstack([last.u, u]))
+        loss = mean[1] - mean[0] - special.ndtri(self._risk) * math.sqrt(DISCOUNT * variance[1])
+        return max(0.0, last.gap + local.scale * max(0.0, float(loss)))
+
+    def _next_risk(self) -> float:
+        return self._risk / ((self._tests + 1) * (self._tests + 2))
+
+    def _look(self, evidence: Evidence, local: Merit, u: np.ndarray, risk: float) -> Bound:
+        found = self._bound(evidence, local, u, risk)
+        self._last = _Look(u, evidence.replications, found.gap)
+        return found
+
+    def _bound(self, evidence: Evidence, local: Merit, u: np.ndarray, risk: float) -> Bound:
+        survey = self._survey
+        if not is_supported(evidence, survey.pool):
+            return Bound(math.inf)
+        whole = survey.view
+        if survey.looked != evidence.replications:
+            whole = whole_view(evidence, survey.view)
+            whole.heed(local)
+        return find_bound(evidence, local, whole, survey.pool, u, risk)
+
+    def _steer(self, found: Bound, tolerance: float) -> None:
+        """Point the survey at the other optima that may beat the tolerance, or at the unknown."""
+        if found.gap == math.inf:
+            self._survey.steer(found.points, 1.0)
+            return
+        is_over = found.regrets > tolerance
+        threats = found.points[is_over & found.is_far]
+        # A difference is only as well known as both its ends.
+        beside = found.points[~found.is_far][: len(threats) // 2]
+        self._survey.steer(np.vstack([threats, beside]), len(threats) / max(1, is_over.sum()))

@@ -1,0 +1,102 @@
+"""A view as it stood when a choice was made, corrected by the replications since."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from botorch_ext.search.estimates import DISCOUNT, MODEL_DOF
+from botorch_ext.search.feasibility import is_certain
+from botorch_ext.search.penalties import LARGEST
+from botorch_ext.search.run import Run
+from botorch_ext.search.view import View
+
+_ALIKE = 3.0  # sites whose sample variances are within this factor of the pooled one share it
+_SURPRISING = 0.1  # the chance below which sites' outputs are taken to contradict the view's shape
+
+
+class Fresh(NamedTuple):
+    """A site, in the user's numbers and in the cube, and the outputs that it had before."""
+
+    x: np.ndarray
+    u: np.ndarray
+    outputs: int
+
+
+class Forecast:
+    """The view gives only the differences between points. The fresh outputs alone give the level.
+
+    So the level owes nothing to the luck that led the search here, and yet replications at one
+    point count for its close neighbours too. Outputs are signed, and in the user's units.
+
+    Args:
+        run: The run, about this view's output.
+        view: Is not changed by the fresh outputs.
+        sites: Where there are any. With none, the view is believed, at a discount.
+
+    Attributes:
+        noise: The variance of one replication.
+        dof: Its degrees of freedom.
+        count: The number of fresh outputs.
+    """
+
+    def __init__(self, run: Run, view: View, sites: Sequence[Fresh]) -> None:
+        data, self._run, self._view = run.observations, run, view
+        self._U = np.reshape([site.u for site in sites], (-1, view.U.shape[-1]))
+        values = [run.sign * data.values(x)[done:].clip(-LARGEST, LARGEST) for x, _, done in sites]
+        n = np.array([len(own) for own in values])
+        squares = np.array([len(own) * own.var() for own in values])
+        self._means, self.count = np.array([own.mean() for own in values]), int(n.sum())
+        self._is_certain = is_certain(run)
+        self.dof = float((n - 1).sum() + MODEL_DOF if sites else data.count.sum() - 1)
+        self.noise = 0.0 if self._is_certain else view.guess(view.region.centre).noise
+        self._errors = np.zeros(len(sites))
+        if sites and not self._is_certain:
+            self.noise = (squares.sum() + MODEL_DOF * self.noise) / self.dof
+            # Weighting by each site's own variance would favour the sites that missed their jumps.
+            own = (squares + MODEL_DOF * self.noise) / (n - 1 + MODEL_DOF)
+            own = np.where(
+                (own > _ALIKE * self.noise) | (_ALIKE * own < self.noise), own, self.noise
+            )
+            stated = data.stated[data.rows([site.x for site in sites])]
+            self._errors = np.where(stated >= 0, np.maximum(stated, squares / n), own) / n
+
+    def moments(self, U: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances at the points `U`, which are `X` in the user's numbers."""
+        data = self._run.observations
+        rows = data.rows(X)
+        own = np.where(rows < 0, np.nan, self._run.sign * data.mean[rows].clip(-LARGEST, LARGEST))
+        if self.count:
+            mean, variance = self._corrected(U)
+        else:
+            view, (mean, sd) = self._view, self._view.moments(U)
+            mean = view.shift + view.scale * mean
+            variance = view.scale**2 * (DISCOUNT * sd**2 + view.noise.roughness)
+            # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
+            error = np.fmax(data.variance[rows], self.noise) / data.count[rows].clip(1)
+            variance = np.fmax(variance, (own - mean) ** 2 - error)
+        is_known = self._is_certain & ~np.isnan(own)
+        return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)
+
+    def _corrected(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Ordinary Kriging of the fresh means' differences from the view."""
+        view, k, points = self._view, len(self._U), np.vstack([self._U, U])
+        mean, shared = (part.cpu().numpy() for part in view.joint(points))
+        same = (points[:, None] == self._U).all(-1)
+        surprise = (self._means - view.shift) / view.scale - mean[:k]
+        known = DISCOUNT * shared[:k, :k] + np.diag(self._errors / view.scale**2)
+        rough = view.noise.roughness + 1e-9 * known.diagonal().min()
+        while True:
+            precision = np.linalg.inv(known + rough * np.eye(k))
+            sums = precision.sum(0)
+            level = sums @ surprise / sums.sum()
+            misfit = (surprise - level) @ precision @ (surprise - level)
+            if k < 2 or misfit <= special.chdtri(k - 1, _SURPRISING):
+                break
+            rough = max(2 * rough, known.diagonal().min() / 8)
+        cross = (DISCOUNT * shared[:, :k] + rough * same)[k:]
+        variance = DISCOUNT * shared.diagonal()[k:] + rough - ((cross @ precision) * cross).sum(-1)
+        variance = variance.clip(0) + (1 - cross @ sums) ** 2 / sums.sum()
+        mean = mean[k:] + level + cross @ precision @ (surprise - level)
+        return view.shift + view.scale * mean, view.scale**2 * variance
