@@ -51,6 +51,8 @@ class Case:
         """The feasible point that stands for `x`, for peers that know only a continuous box."""
         space = self.space
         x = np.clip(np.where(space.integer, np.round(x), x), space.lower, space.upper)
+        if space.constraints:
+            x = space.domain.repair(x[None])[0]
         if space.contains(x):
             return x
         inside = self._feasible.data[self._feasible.query(x / self._width)[1]] * self._width

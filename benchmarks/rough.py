@@ -1,4 +1,4 @@
-"""A dozen rough problems with known truth, all to be minimised.
+"""Rough problems with known truth, all to be minimised.
 
 Where the noise is an added draw it is keyed by `x`, since common random numbers would cancel it.
 The others draw as a simulator would, so that common random numbers help as much as they really do.
@@ -7,6 +7,7 @@ The others draw as a simulator would, so that common random numbers help as much
 import zlib
 
 import numpy as np
+from scipy import stats
 
 from botorch_ext import Space
 from botorch_ext.problems import Problem
@@ -166,5 +167,105 @@ def staffing():
         lambda x, rng: (x + waits(x) * rng.gamma(2, 0.5, 5)).sum(),
         [(1, 40)] * 5,
         1 + (servers + waits(servers)).argmin(0),
+        integer=True,
+    )
+
+
+def kinks():
+    """Absolute deviations from random targets, in six rotated variables."""
+    best, weights = _interior(6, 7), np.array([1.0, 2, 3, 5, 8, 13])
+    turn = np.linalg.qr(np.random.default_rng(8).standard_normal((6, 6))).Q
+
+    def mean(x):
+        z = np.abs(turn @ (x - best))
+        return weights @ (z + 0.05 * np.exp(-z / 0.05))
+
+    def simulate(x, rng):
+        return weights @ np.abs(turn @ (x - best) - rng.laplace(0, 0.05, 6))
+
+    return _problem("kinks", mean, simulate, [(0, 1)] * 6, best)
+
+
+def lots():
+    """Eight order quantities under Poisson demand, whose best values differ a hundredfold."""
+    demand, holding = np.geomspace(2, 200, 8), np.geomspace(4, 0.04, 8)
+    return _problem(
+        "lots",
+        lambda x: (50 * demand / x + holding * x / 2).sum(),
+        lambda x, rng: (50 * rng.poisson(demand) / x + holding * x / 2).sum(),
+        [(1, 2000)] * 8,
+        np.sqrt(100 * demand / holding),
+    )
+
+
+def renewals():
+    """The ages at which to renew four parts, each of whose failures costs thirty renewals."""
+    life = np.array([3.0, 8, 15, 30])
+
+    def rate(x, failed):
+        return (1 + 30 * failed) / x
+
+    def mean(x):
+        return rate(x, -np.expm1(-((x / life) ** 3))).sum() + 0.02 * x.sum()
+
+    def simulate(x, rng):
+        return rate(x, life * rng.weibull(3, 4) < x).sum() + 0.02 * x.sum()
+
+    ages = np.linspace(0.1, 12, 100_000)[:, None]
+    best = ages[(rate(ages, -np.expm1(-((ages / life) ** 3))) + 0.02 * ages).argmin(0), 0]
+    return _problem("renewals", mean, simulate, [(0.1, 12)] * 4, best)
+
+
+def stairs():
+    """A bowl in three variables that is flat between steps."""
+    best = _interior(3, 9)
+
+    def mean(x):
+        return 2 + (np.round(25 * (x - best)) ** 2).sum() / 10
+
+    return _plus_noise("stairs", mean, 0.5, [(0, 1)] * 3, best)
+
+
+def funnel():
+    """Ackley's rippled funnel in four variables, off centre."""
+    best = 20 * _interior(4, 10) - 10
+
+    def mean(x):
+        z = x - best
+        return (
+            23
+            + np.e
+            - 20 * np.exp(-0.2 * np.sqrt((z**2).mean()))
+            - np.exp(np.cos(2 * np.pi * z).mean())
+        )
+
+    return _plus_noise("funnel", mean, 0.5, [(-10, 10)] * 4, best)
+
+
+def sparse():
+    """Five of thirty variables matter, and they interact."""
+    best, used = _interior(30, 11), [2, 7, 13, 21, 28]
+
+    def mean(x):
+        z = (x - best)[used]
+        return 1 + 10 * (z.cumsum() ** 2).sum() + 20 * (z**4).sum()
+
+    return _plus_noise("sparse", mean, 0.5, [(0, 1)] * 30, best)
+
+
+def spares():
+    """Whole numbers of six spare parts, under Poisson demand and a steep price of shortage."""
+    demand, units = np.array([1.5, 4, 9, 15, 22, 40]), np.arange(120)[:, None]
+    chances = stats.poisson.pmf(units, demand)
+
+    def costs(x, needed):
+        return np.maximum(x - needed, 25 * (needed - x))
+
+    return _problem(
+        "spares",
+        lambda x: (chances * costs(x, units)).sum(),
+        lambda x, rng: costs(x, (chances.cumsum(0) < rng.random(6)).sum(0)).sum(),
+        [(0, 80)] * 6,
+        stats.poisson.ppf(25 / 26, demand),
         integer=True,
     )

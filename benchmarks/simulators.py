@@ -14,12 +14,12 @@ import numpy as np
 from compare_suite import FIRST_SEED
 from scipy import stats
 from simulators_peers import PEERS
-from simulators_suite import CASES, HELD_OUT, TUNED_ON
+from simulators_suite import CASES, HELD_OUT, STUDIED, TUNED_ON
 
 from botorch_ext import maximize, minimize
 
 HERE = Path(__file__).parent
-SETS = {"tuned": TUNED_ON, "held-out": HELD_OUT}
+SETS = {"tuned": TUNED_ON, "studied": STUDIED, "held-out": HELD_OUT}
 
 
 @cache
@@ -104,7 +104,7 @@ def main():
     arguments = parser.parse_args()
     names = [name for given in arguments.problems for name in SETS.get(given, [given])]
     runs = common.complete_runs(arguments, names, run)
-    for title, cases in (("Tuned on", TUNED_ON), ("Held out", HELD_OUT)):
+    for title, cases in (("Tuned on", TUNED_ON), ("Studied", STUDIED), ("Held out", HELD_OUT)):
         if chosen := [name for name in cases if name in names]:
             report(title, chosen, runs)
 

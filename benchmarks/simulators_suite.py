@@ -1,4 +1,4 @@
-"""The problems of `simulators.py`. The boxes and the held-out third were fixed before any run."""
+"""The problems of `simulators.py`. Each box, and what is held out, was fixed before any run."""
 
 from functools import partial
 
@@ -49,7 +49,8 @@ TUNED_ON = _cases(
         rough.corner: 3000,
     },
 )
-HELD_OUT = _cases(
+# Once held out. Their losing runs have since been studied, so they no longer count as unseen.
+STUDIED = _cases(
     {
         "AMUSEMENTPARK-1": (None, 40),
         "DUALSOURCING-1": ([(0, 200)] * 2, 200),
@@ -60,4 +61,16 @@ HELD_OUT = _cases(
     },
     {rough.newsvendors: 2000, rough.ridge: 5000, rough.basins: 3000, rough.staffing: 2000},
 )
-CASES = {**TUNED_ON, **HELD_OUT}
+HELD_OUT = _cases(
+    {"NETWORK-1": (None, 100)},
+    {
+        rough.kinks: 3000,
+        rough.lots: 3000,
+        rough.renewals: 4000,
+        rough.stairs: 1500,
+        rough.funnel: 3000,
+        rough.sparse: 3000,
+        rough.spares: 2000,
+    },
+)
+CASES = {**TUNED_ON, **STUDIED, **HELD_OUT}

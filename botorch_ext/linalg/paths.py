@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_ext.linalg.process import Process
 
+HOPE = 3.0  # standard deviations below its mean, by which a point is ranked as an anchor
 _RANK = 1e-11  # of the anchors' largest variance, below which a direction is rounding
 _UNSEEN = 1.0  # standard deviations, of what the anchors leave open, that count against the bound
 _STEPS, _FIRST_STEP, _WHEN_FLAT = 6, 0.3, 3.0
@@ -129,6 +130,17 @@ def _within(move: Tensor, excess: Tensor, normals: Tensor) -> tuple[Tensor, Tens
         pushes[:, j] += change
         move = move - change[:, None] * normals[:, j]
     return move, pushes
+
+
+def choose_anchors(hope: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """The indices of the points with the lowest `hope`, and of half as many others."""
+    order, best = np.argsort(hope, kind="stable"), 2 * most // 3
+    return np.r_[order[:best], rng.permutation(order[best:])[: most - best]]
+
+
+def risk_of_look(k: int, confidence: float) -> float:
+    """That of look number `k`, such that those of all looks together keep `confidence`."""
+    return (1 - confidence) / (k * (k + 1))
 
 
 def widths_for(draws: int, risk: float, dof: float, rng: np.random.Generator) -> np.ndarray:

@@ -17,7 +17,8 @@ from botorch_ext.search.run import Run
 _FEWEST = 8  # outputs, on distinct streams, on either side of a comparison
 _BY_CHANCE = 1e-7  # small enough for every site of many runs, and for luck having chosen the site
 _NEIGHBOURS, _MARGIN, _MOSTLY = 5, 3.0, 0.8
-_FIRST_LOOKS = 60  # at new sites. Later the search may have found something that is truly new
+_LOOKS = 60  # at the first outputs. Later the search may have found something that is truly new
+_COVERED = 0.6  # of each variable's range, by sites that can then speak for the whole space
 
 
 class Witness:
@@ -28,19 +29,25 @@ class Witness:
         self._rows = np.flatnonzero(earlier.count > 0)
         self._places = run.space.embed(earlier.X[self._rows])
         self._repeats: dict[bytes, list[Any]] = defaultdict(list)
-        self._sides: dict[int, list[int]] = defaultdict(list)  # by stream
-        self._looks = _FIRST_LOOKS * bool(len(self._rows))
+        # At new sites and at old ones: the looks that are left, and what they showed, by stream.
+        self._looks = [_LOOKS * bool(len(self._rows))] * 2
+        self._sides: list[dict[int, list[int]]] = [defaultdict(list), defaultdict(list)]
 
     def contradicts(self, x: np.ndarray, value: Any, stream: int) -> bool:
         """Take in what one replication has returned, and say whether that settles the matter."""
-        if self._looks:
-            self._looks -= 1
+        if not len(self._rows):
+            return False
+        is_old = self._earlier.index(x) is not None
+        if self._looks[is_old]:
+            self._looks[is_old] -= 1
             if (side := self._side(x, value)) is not None:
-                self._sides[stream if stream >= 0 else -1 - self._looks].append(side)
-                sides = [np.mean(own) for own in self._sides.values()]
+                self._sides[is_old][stream if stream >= 0 else -1 - self._looks[is_old]].append(
+                    side
+                )
+                sides = [np.mean(own) for own in self._sides[is_old].values()]
                 if len(sides) >= _FEWEST and abs(np.mean(sides)) >= _MOSTLY:
                     return True
-        if not len(self._rows) or self._earlier.index(x) is None:
+        if not is_old:
             return False
         (own := self._repeats[site_key(x)]).append(value)
         return len(own) >= _FEWEST and len(own).bit_count() == 1 and self._differ(x, own)
@@ -73,7 +80,11 @@ class Witness:
             return None
         around = np.linalg.norm(self._places[order[: len(near)]] - self._places[order[0]], axis=-1)
         if distance.min() > np.median(around):
-            return None  # it is outside the cloud of those sites
+            # It is outside the cloud of those sites, so only all of them together can speak for it.
+            span = np.ptp(run.space.to_unit(data.X[self._rows]), axis=0)
+            if (span[run.space.upper > run.space.lower] < _COVERED).any():
+                return None
+            near = [*self._rows]
         outputs = read_outputs([value])
         (new,), _ = outputs.get(run.goal.objective) or next(iter(outputs.values()))
         lowest, highest, _ = data.shape()

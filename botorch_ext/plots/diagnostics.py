@@ -9,9 +9,14 @@ from botorch_ext.checks import check_flag
 from botorch_ext.plots.canvas import Z95, array, axes_or_new, read_model
 from botorch_ext.result import Result
 
+_FEASIBILITY = "feasibility"
+
 
 def progress(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The recommendation's estimated mean and its 95% interval, against the replications spent.
+
+    A dashed line shows how much better, by the `gap`, the best point could be. Under `subject_to`,
+    a second axis on the right has the feasibility.
 
     Args:
         result: The result of a run.
@@ -29,10 +34,32 @@ def progress(result: Result, *, label: str | None = None, ax: Axes | None = None
     ax.fill_between(spent, low, high, bounded, step="post", color=colour, alpha=0.2, linewidth=0)
     error = [[mean[-1] - low[-1]], [high[-1] - mean[-1]]] if bounded[-1] else None
     ax.errorbar(spent[-1], mean[-1], error, fmt="o", color=colour, capsize=3)
-    ax.set(xlabel="replications", ylabel="best mean and 95% interval")
-    if label is not None:
+    ax.set(xlabel="replications", ylabel=f"best {result.objective or 'mean'} and 95% interval")
+    gap, feasibility = np.array([(step.gap, step.feasibility) for step in result.history]).T
+    if np.isfinite(gap).any():
+        limit = mean + (1 if result.maximize else -1) * np.where(np.isfinite(gap), gap, np.nan)
+        name = "the best possible, by the gap" if label is None else None
+        ax.plot(
+            spent, limit, "--_", drawstyle="steps-post", markevery=[-1], color=colour, label=name
+        )
+    if result.subject_to:
+        _draw_feasibility(ax, spent, feasibility, result.confidence, colour)
+    if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def _draw_feasibility(
+    ax: Axes, spent: np.ndarray, chance: np.ndarray, needed: float, colour: Any
+) -> None:
+    """On the axis at the right, which runs that are drawn on the same axes share."""
+    twins = [
+        own for own in ax.get_shared_x_axes().get_siblings(ax) if own.get_label() == _FEASIBILITY
+    ]
+    twin = next((own for own in twins if own.bbox.bounds == ax.bbox.bounds), None) or ax.twinx()
+    twin.plot(spent, chance, ":", drawstyle="steps-post", color=colour)
+    twin.axhline(needed, color="grey", linewidth=0.6)
+    twin.set(label=_FEASIBILITY, ylabel="feasibility (dotted)", ylim=(0, 1.02))
 
 
 def leave_one_out(model: Any, *, residuals: bool = False, ax: Axes | None = None) -> Axes:

@@ -77,7 +77,10 @@ class OnExecutor:
             result.set_exception(lost)
 
         try:
-            sent = self._executor.submit(run_chunk, self._name, packed, chunk, self._timeout)
+            # Dask would answer a call that it has seen before with the future that has just failed.
+            sent = self._executor.submit(
+                run_chunk, self._name, packed, chunk, self._timeout, attempts
+            )
         except Exception as error:  # the executor is broken or closed
             retry(error)
         else:
@@ -86,7 +89,7 @@ class OnExecutor:
 
 
 def run_chunk(
-    name: str, packed: bytes | None, chunk: Chunk, timeout: float | None
+    name: str, packed: bytes | None, chunk: Chunk, timeout: float | None, _attempt: int
 ) -> Finished | None:
     """Run `chunk` in a worker, or return None to ask for the simulator of this `name`."""
     if (simulate := _find(name, packed)) is None:

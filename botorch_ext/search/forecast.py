@@ -12,6 +12,7 @@ from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.run import Run
 from botorch_ext.search.view import View
 
+_UNCHECKED = 2 * DISCOUNT  # the search has gone wherever the view's level was most hopeful
 _ALIKE = 3.0  # sites whose sample variances are within this factor of the pooled one share it
 _SURPRISING = 0.1  # the chance below which sites' outputs are taken to contradict the view's shape
 
@@ -72,7 +73,7 @@ class Forecast:
         else:
             view, (mean, sd) = self._view, self._view.moments(U)
             mean = view.shift + view.scale * mean
-            variance = view.scale**2 * (DISCOUNT * sd**2 + view.noise.roughness)
+            variance = view.scale**2 * (_UNCHECKED * sd**2 + view.noise.roughness)
             # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
             error = np.fmax(data.variance[rows], self.noise) / data.count[rows].clip(1)
             variance = np.fmax(variance, (own - mean) ** 2 - error)

@@ -35,7 +35,7 @@ _PRIORS = np.array(
         (3, 0.09, _DETAIL), (3, 0.09, 1), (3, 0.09, 1),  # misfit
     ]
 ).T  # fmt: skip
-# The terms with the two shortest scales of each kind, and the log likelihood that shows one is real.
+# The terms with the two shortest scales of each kind, and the log likelihood that shows one.
 _FINEST, _SIGNIFICANT = (10, 5, 9, 4), 1.5
 _FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view before
 _SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step

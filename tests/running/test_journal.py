@@ -239,3 +239,59 @@ def test_a_version_1_journal_opens_whole_and_resumes(path, newline):
     assert simulate.calls == 45 - (stored.replications - 2)
     for x, values in contents(stored):
         assert result.observations.values(x).tolist()[: len(values)] == values
+
+
+@pytest.mark.parametrize("newline", [b"\n", b"\r\n", b" \n\n"])
+def test_a_journal_that_an_editor_has_saved_opens_and_resumes(path, newline):
+    quick(path, callback=lambda result: result.replications >= 12)
+    path.write_bytes(b"\xef\xbb\xbf" + path.read_bytes().replace(b"\n", newline) + newline)
+    assert read_journal(path).replications == 12
+    simulate = Bowl()
+    assert contents(quick(path, simulate).observations) == contents(quick(None).observations)
+    assert (simulate.calls, read_journal(path).replications) == (28, 40)
+
+
+def damaged(whole, rng):
+    """`whole` with some of its bytes flipped, cut, added, zeroed, repeated or moved."""
+    data = bytearray(whole)
+    for _ in range(rng.integers(1, 4)):
+        start = rng.integers(len(data) + 1)
+        end = start + rng.choice([1, 2, 9, 100, 10_000])
+        changes = [
+            b"",
+            rng.bytes(3),
+            bytes(min(end - start, 99)),
+            b"\n",
+            b"\r",
+            data[start:end] * 2,
+        ]
+        data[start:end] = changes[rng.integers(len(changes))]
+    if rng.random() < 0.2:
+        lines = data.splitlines(keepends=True)
+        data = b"".join(lines[i] for i in rng.permutation(len(lines)))
+    return bytes(data.replace(b"\n", b"\r") if rng.random() < 0.02 else data)
+
+
+def test_any_damage_gives_a_valid_prefix_or_a_journal_error(path):
+    quick(path, budget=12)
+    whole, rng, prefixes = path.read_bytes(), np.random.default_rng(0), []
+    lines = whole.splitlines(keepends=True)
+    for count in range(1, len(lines) + 1):
+        path.write_bytes(b"".join(lines[:count]))
+        prefixes.append(contents(read_journal(path)))
+    outcomes = Counter()
+    for _ in range(1500):
+        path.write_bytes(damaged(whole, rng))
+        try:
+            outcomes[contents(read_journal(path)) in prefixes] += 1
+        except JournalError:
+            outcomes["error"] += 1
+    assert outcomes.keys() == {True, "error"}
+
+
+def test_a_journal_that_has_lost_its_line_ends_is_not_taken_for_one_torn_line(path):
+    quick(path)
+    path.write_bytes(joined := path.read_bytes().replace(b"\n", b"\r"))
+    with pytest.raises(JournalError, match="damaged"):
+        quick(path)
+    assert path.read_bytes() == joined

@@ -22,12 +22,13 @@ from botorch_ext.space import distinct_rows
 
 _DRAWS, _POOL, _ANCHORS = 128, 320, 80
 _SITES_A_VARIABLE = 10  # well spread, without which the data say too little of the whole space
+_FLAT, _ON_A_PLATEAU = 1.0, 4  # the means' interquartile range in their standard deviations
 _CAUTION = 1.1  # multiplies the views' standard deviations, which know nothing of their misfit
 _CELLS_A_DOF = 10  # for the views' variances, which are estimated
 _EDGE = 1.3  # reaches, as far as which a view vouches
 _APART = 0.4  # reaches, beyond which the region's own sites will not soon settle a point's regret
 _SHELL, _MOST_SHELLS = 3.5, 3  # the least ratio of widths, and the most views between the two ends
-_HOPE, _NO_THREAT = 3.0, 6.0  # standard deviations that make a point an anchor, and rule it out
+_NO_THREAT = 6.0  # standard deviations behind the answer
 _OVER_PENALTY = 3.0  # more takes a point that is barely infeasible less for a feasible one
 
 
@@ -40,12 +41,18 @@ class Bound(NamedTuple):
     is_far: np.ndarray = np.zeros(0, dtype=bool)
 
 
-def is_supported(evidence: Evidence, pool: np.ndarray) -> bool:
-    """Whether enough sites are the nearest to some of `pool`, which is spread over the space."""
-    run = evidence.run
-    wanted = min(_SITES_A_VARIABLE * evidence.cube.dim, 0.8 * len(pool))
-    if not run.space.is_bounded or len(evidence.sites) < wanted or run.doubt:
+def is_supported(evidence: Evidence, whole: Merit, pool: np.ndarray) -> bool:
+    """Whether enough sites are the nearest to some of `pool`, which is spread over the space.
+
+    A plateau says nothing of where a well might lie, so it takes several times as many.
+    """
+    if not evidence.run.space.is_bounded or evidence.run.doubt:
         return False
+    mean, sd = whole.objective.moments(pool[:_POOL])
+    is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < _FLAT * np.median(sd)
+    wanted = min(
+        _SITES_A_VARIABLE * evidence.cube.dim * (_ON_A_PLATEAU if is_flat else 1), 0.8 * len(pool)
+    )
     sites = evidence.sites[:: 1 + len(evidence.sites) // 4000]
     return len(np.unique(cdist(pool, sites, "sqeuclidean").argmin(-1))) >= wanted
 
@@ -135,10 +142,10 @@ class _Shell:
             return U
         mean, variance = merit.objective.against_first(np.vstack([self._u, U]))
         behind, sd = mean[1:] - mean[0], np.sqrt(variance[1:]).clip(1e-12)
-        hope, doubt = behind - _HOPE * sd, behind / sd
+        hope, doubt = behind - paths.HOPE * sd, behind / sd
         for view, level, penalty in zip(merit.limits, merit.levels, merit.penalties, strict=True):
             own, own_sd = view.moments(U)
-            hope = hope + penalty * (own - level - _HOPE * own_sd).clip(0)
+            hope = hope + penalty * (own - level - paths.HOPE * own_sd).clip(0)
         # In few variables the points are close enough together to show that nothing is between.
         if (
             self._inner is not None
@@ -147,11 +154,7 @@ class _Shell:
             and doubt.min() > _NO_THREAT * _CAUTION
         ):
             return U[:0]
-        most = max(_ANCHORS, 3 * cube.dim)
-        order = np.argsort(hope, kind="stable")
-        return U[
-            np.r_[order[: 2 * most // 3], rng.permutation(order[2 * most // 3 :])[: most // 3]]
-        ]
+        return U[paths.choose_anchors(hope, max(_ANCHORS, 3 * cube.dim), rng)]
 
     def _counts(self, U: np.ndarray) -> np.ndarray:
         counts = self._barrier.clearance(U) > 0

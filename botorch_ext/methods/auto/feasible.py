@@ -25,6 +25,10 @@ _SURE = 0.99  # the chance of passing, at which a site is one to fall back on
 _SECURING = 3  # the parts that are left when there must be such a site
 _FAIR = 0.7  # the best chance of passing, below which the view has misled the check
 _HOPELESS = 0.02  # the best chance of passing, below which only the nearest miss is looked for
+_UNCHECKED = (
+    "The run has not yet checked x on fresh replications, so `feasibility` rests on the model "
+    "alone. Let it reach its `budget` or its `tolerance`."
+)
 
 
 class _Outlook(NamedTuple):
@@ -76,28 +80,37 @@ class FeasibleCheck:
 
     def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
         run, data, fresh = self._run, self._run.observations, self._fresh(evidence)
-        if fresh:
-            merit, X = self._frozen[0], np.array([site.x for site in fresh])
-        elif (is_near := nearby(merit)).any():
-            X = data.X[np.unique(merit.objective.cells.row[is_near])]
-        else:
-            X = data.X[[run.best_observed()]]
+        merit = self._frozen[0] if fresh else merit
+        known = np.unique(merit.objective.cells.row[merit.is_usable])
+        X = distinct_rows(
+            np.vstack(
+                [
+                    *(site.x for site in fresh),
+                    data.X[known if len(known) else [run.best_observed()]],
+                ]
+            )
+        )
         outlook = self._outlook(evidence, merit, fresh, X)
         chance = outlook.chance()
-        if chance.max() >= run.goal.confidence:
-            best = int(np.where(chance >= run.goal.confidence, outlook.objective, np.inf).argmin())
+        # A site that has been checked itself comes first, and then one that the view knows well.
+        is_near = np.isin(data.rows(X), merit.objective.cells.row[nearby(merit)])
+        rank = np.where(np.arange(len(X)) < len(fresh), 0, 2 - is_near)
+        if (passes := chance >= run.goal.confidence).any():
+            best = int(np.lexsort((outlook.objective, rank, ~passes))[0])
         else:
             best = (
                 int(chance.argmax()) if chance.max() > _HOPELESS else _nearest_miss(merit, outlook)
             )
         row, guess = data.index(X[best]), merit.objective.guess(evidence.cube.encode(X[best]))
         assert row is not None
-        if fresh:
+        if best < len(fresh):
             done = fresh[best].outputs
             found = estimates.by_fresh(run, row, guess, data.values(X[best])[done:])
             found = found._replace(chosen_after=done)
         else:
             found = estimates.by_model(run, row, guess)
+            if not fresh and chance[best] >= run.goal.confidence:
+                found = found._replace(caveats=(*found.caveats, _UNCHECKED))
         return found._replace(
             feasibility=float(chance[best]), outputs=self._limited(outlook, best, row)
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.methods.auto.bound import Bound, find_bound, is_supported
 from botorch_ext.methods.auto.evidence import Evidence
 from botorch_ext.methods.auto.survey import Survey, whole_view
@@ -30,7 +31,7 @@ class _Look(NamedTuple):
 class Stopping:
     """A look that is under the tolerance only earns a check on fresh replications, and a test.
 
-    Test `k` may be wrong with a share `1 / (k (k + 1))` of the risk, so that all together keep it.
+    Each test may be wrong with a smaller share of the risk, so that all together keep it.
     """
 
     def __init__(self, run: Run, survey: Survey) -> None:
@@ -96,7 +97,7 @@ class Stopping:
         return max(0.0, last.gap + local.scale * max(0.0, float(loss)))
 
     def _next_risk(self) -> float:
-        return self._risk / ((self._tests + 1) * (self._tests + 2))
+        return risk_of_look(self._tests + 1, self._run.goal.confidence)
 
     def _look(self, evidence: Evidence, local: Merit, u: np.ndarray, risk: float) -> Bound:
         found = self._bound(evidence, local, u, risk)
@@ -105,12 +106,12 @@ class Stopping:
 
     def _bound(self, evidence: Evidence, local: Merit, u: np.ndarray, risk: float) -> Bound:
         survey = self._survey
-        if not is_supported(evidence, survey.pool):
-            return Bound(math.inf)
         whole = survey.view
         if survey.looked != evidence.replications:
             whole = whole_view(evidence, survey.view)
             whole.heed(local)
+        if not is_supported(evidence, whole, survey.pool):
+            return Bound(math.inf)
         return find_bound(evidence, local, whole, survey.pool, u, risk)
 
     def _steer(self, found: Bound, tolerance: float) -> None:

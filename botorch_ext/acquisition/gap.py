@@ -1,0 +1,136 @@
+"""A bound on how much better than a model's best site any point could be (Wilson, 2024)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from botorch.acquisition import PosteriorMean
+from botorch.models.model import Model
+from botorch.optim.utils import get_X_baseline
+from botorch.posteriors import GPyTorchPosterior
+from torch import Tensor
+
+from botorch_ext.checks import check_flag, check_number
+from botorch_ext.linalg import paths
+from botorch_ext.linalg.process import Prediction
+
+_DRAWS, _SPREAD, _NEAR, _ANCHORS = 256, 1024, 256, 192
+_FEWEST_SITES, _SITES_A_VARIABLE = 8, 5  # below which a fit says too little to bound anything
+_CAUTION = 1.2  # multiplies standard deviations, for length scales that are only estimates
+_PENALTY = 30.0  # for breaking a limit by its spread, in units of the objective's
+
+
+class Loss(NamedTuple):
+    """A one-output model as a `Process` of `sign * (output - level)`, in which lower is better."""
+
+    model: Model
+    sign: float
+    level: float = 0.0
+
+    def predict(self, X: Tensor) -> Prediction:
+        posterior = self.model.posterior(X.unsqueeze(-2))
+        if not isinstance(posterior, GPyTorchPosterior) or posterior.mean.numel() != len(X):
+            raise ValueError(
+                "`model` must have one output, no batches and a Gaussian posterior. Use "
+                "`subset_output`, or leave out an outcome transform that is not linear."
+            )
+        mean, variance = posterior.mean.flatten(), posterior.variance.flatten()
+        return Prediction(self.sign * (mean - self.level), self.sign**2 * variance, X)
+
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
+        points = a.factors if a is b else torch.cat([a.factors, b.factors])
+        joint: Any = self.model.posterior(points)
+        return self.sign**2 * joint.distribution.covariance_matrix[: len(a.mean), -len(b.mean) :]
+
+
+def optimality_gap(
+    model: Model, bounds: Tensor, confidence: float = 0.95, maximize: bool = True
+) -> float:
+    """By how much, at most, any point within `bounds` beats the model's best site.
+
+    That site is the training point within `bounds` with the best posterior mean. The bound is the
+    `confidence` quantile of its regret under posterior draws, each of which is optimised. The draws
+    are widened, since the hyperparameters are estimates. The bound is only as right as the model,
+    and is infinite with fewer than five sites a variable, or eight in all. If you look again and
+    again, raise `confidence` as you go.
+
+    Args:
+        model: A fitted model with one output and a Gaussian posterior: ours, or any of BoTorch's.
+        bounds: The `2 x d` lower and upper bounds.
+        confidence: The probability that the bound holds.
+        maximize: Whether higher outputs are better.
+
+    Example:
+        >>> gap = optimality_gap(model, bounds)
+    """
+    risk = 1 - check_number("confidence", confidence, 0.5, 1, closed=True)
+    loss = Loss(model, -1.0 if check_flag("maximize", maximize) else 1.0)
+    if model.num_outputs != 1 or (sites := get_X_baseline(PosteriorMean(model))) is None:
+        raise ValueError("`model` must have one output, and training data. Use `subset_output`.")
+    bounds = torch.as_tensor(bounds).to(sites)
+    if (
+        bounds.shape != (2, sites.shape[-1])
+        or not bounds.isfinite().all()
+        or (bounds[0] > bounds[1]).any()
+    ):
+        raise ValueError(
+            f"`bounds` must be 2 x {sites.shape[-1]}, finite, and have the lower ones first, not "
+            f"{bounds.tolist()}."
+        )
+    sites = sites.reshape(-1, sites.shape[-1]).unique(dim=0)
+    sites = sites[((bounds[0] <= sites) & (sites <= bounds[1])).all(-1)]
+    if not len(sites):
+        return math.inf
+    with torch.no_grad():
+        best = sites[loss.predict(sites).mean.argmin()]
+    unit = torch.quasirandom.SobolEngine(len(best), scramble=True, seed=0).draw(_SPREAD).to(sites)
+    spread = bounds[0] + (bounds[1] - bounds[0]) * unit
+    return gap_at(best, [loss], sites, spread, bounds, lambda X: X.clamp(*bounds), risk)
+
+
+@torch.no_grad()
+def gap_at(
+    x: Tensor,
+    losses: Sequence[Loss],
+    sites: Tensor,
+    spread: Tensor,
+    bounds: Tensor,
+    admit: Callable[[Tensor], Tensor],
+    risk: float,
+) -> float:
+    """The bound at `x`, which the true gap exceeds with a chance of `risk`.
+
+    Args:
+        x: The point.
+        losses: The objective, and then what must not be positive.
+        sites: The distinct points with data.
+        spread: Points that cover the space.
+        bounds: Its corners.
+        admit: Moves points into it.
+        risk: One less the confidence.
+    """
+    rng, width = np.random.default_rng(0), bounds[1] - bounds[0]
+    d = max(1, int((width > 0).sum()))
+    if len(sites) < min(max(_FEWEST_SITES, _SITES_A_VARIABLE * d), len(spread)):
+        return math.inf
+    steps = 10 ** rng.uniform(-2.5, -0.5, (_NEAR, 1)) * rng.standard_normal((_NEAR, len(x)))
+    pool = torch.cat([sites, spread, admit(x + width * x.new_tensor(steps))]).unique(dim=0)
+    found = [loss.predict(pool) for loss in losses]
+    scales = [
+        float(own.mean.std(correction=0) + own.variance.mean().sqrt()) or 1.0 for own in found
+    ]
+    penalties = [_PENALTY * scales[0] / scale for scale in scales[1:]]
+    hope, *beyond = (own.mean - paths.HOPE * own.variance.clamp_min(0).sqrt() for own in found)
+    hope = hope + sum(
+        penalty * own.clamp_min(0) for penalty, own in zip(penalties, beyond, strict=True)
+    )
+    rows = paths.choose_anchors(hope.cpu().numpy(), max(_ANCHORS, 3 * d), rng)
+    anchors = torch.cat([x[None], pool[rows.tolist()]])
+    # Each hyperparameter takes its share of the sites.
+    widths = x.new_tensor(_CAUTION * paths.widths_for(_DRAWS, risk, 1 + len(sites) / (d + 1), rng))
+    objective, *limits = (paths.Paths(loss, anchors, widths, rng) for loss in losses)
+    ground = paths.Ground(width.diag() / 4, bounds, lambda X: (admit(X), X[:, 0].isfinite()))
+    regrets = paths.regrets(objective, [*zip(limits, penalties, strict=True)], anchors, ground)[0]
+    return paths.bound(regrets.cpu().numpy(), risk)

@@ -1,0 +1,165 @@
+"""Stopping an Ax experiment once its best arm is provably close to the best there is."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from ax.core.experiment import Experiment
+from ax.core.parameter import ChoiceParameter, ParameterType, RangeParameter
+from ax.core.search_space import SearchSpace
+from ax.core.types import ComparisonOp
+from ax.exceptions.core import UnsupportedError
+from ax.global_stopping.strategies.base import BaseGlobalStoppingStrategy
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from botorch.models.transforms import Normalize
+from scipy import special
+from torch import Tensor
+
+from botorch_ext.acquisition.gap import Loss, gap_at
+from botorch_ext.checks import check_count, check_flag, check_number
+from botorch_ext.linalg.paths import risk_of_look
+from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.search.cube import Cube
+from botorch_ext.space import Categorical, Integer, Linear, Real, Space
+
+_SPREAD = 1024
+_FIRST_LOOK = 16  # trials. Each doubling from there on gets a smaller share of the risk
+
+
+class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
+    """Stops once no feasible point can beat the best arm by more than `tolerance`.
+
+    The bound is that of `botorch_ext.acquisition.optimality_gap`, on a `StochasticKrigingGP` of
+    each metric, and is only as right as those. The best arm has the best posterior mean among those
+    that meet the outcome constraints at `confidence`, and the message names it.
+
+    Args:
+        tolerance: In the objective's units.
+        confidence: The probability that the arm is within `tolerance`. It is spread over the looks.
+        min_trials: The completed trials before which it never stops.
+        inactive_when_pending_trials: Whether to go on while any trial is running.
+
+    Example:
+        >>> stop, why = ToleranceStoppingStrategy(0.5).should_stop_optimization(experiment)
+    """
+
+    def __init__(
+        self,
+        tolerance: float,
+        confidence: float = 0.95,
+        min_trials: int = 1,
+        inactive_when_pending_trials: bool = True,
+    ) -> None:
+        super().__init__(
+            check_count("min_trials", min_trials),
+            check_flag("inactive_when_pending_trials", inactive_when_pending_trials),
+        )
+        self.tolerance = check_number("tolerance", tolerance, 0)
+        self.confidence = check_number("confidence", confidence, 0.5, 1, closed=True)
+
+    def __repr__(self) -> str:
+        return f"ToleranceStoppingStrategy({self.tolerance}, confidence={self.confidence})"
+
+    def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
+        aims, space = _aims(experiment), _space(experiment.search_space)
+        cube, rows = Cube(space.domain.ready(np.empty((0, space.dim)))), _rows(experiment, space)
+        shared = set.intersection(*({row["arm_name"] for row in rows.get(a[0], [])} for a in aims))
+        if len(arms := sorted(shared)) < 2:
+            return False, "Fewer than two arms have every metric."
+        losses = [Loss(_model(rows[metric], cube), sign, level) for metric, sign, level in aims]
+        places = {row["arm_name"]: row["x"] for row in rows[aims[0][0]]}
+        sites = torch.as_tensor(cube.encode(np.array([places[arm] for arm in arms])))
+        if (best := self._best(losses, sites)) is None:
+            return False, "No arm is shown to meet the outcome constraints yet."
+
+        def admit(U: Tensor) -> Tensor:
+            return U.new_tensor(cube.admit(U.numpy(), sites[best].numpy()))
+
+        look = 1 + max(0, math.floor(math.log2(len(rows[aims[0][0]]) / _FIRST_LOOK)))
+        spread, bounds = (
+            torch.as_tensor(U) for U in (cube.encode(cube.space.sample(_SPREAD, 0)), cube.bounds)
+        )
+        risk = risk_of_look(look, self.confidence)
+        gap = gap_at(sites[best], losses, sites.unique(dim=0), spread, bounds, admit, risk)
+        if gap == math.inf:
+            return False, "There are too few distinct arms to bound the gap."
+        return gap <= self.tolerance, (
+            f"If the model is right, no feasible point beats arm {arms[best]} by more than "
+            f"{gap:.3g}, at {100 * self.confidence:g}% confidence. The tolerance is "
+            f"{self.tolerance:g}."
+        )
+
+    @torch.no_grad()
+    def _best(self, losses: list[Loss], sites: Tensor) -> int | None:
+        objective, *limits = (loss.predict(sites) for loss in losses)
+        chance = np.ones(len(sites))
+        for own in limits:
+            chance *= special.ndtr((-own.mean / own.variance.clamp_min(1e-300).sqrt()).numpy())
+        means = np.where(chance >= self.confidence, objective.mean.numpy(), np.inf)
+        return int(means.argmin()) if means.min() < np.inf else None
+
+
+def _aims(experiment: Experiment) -> list[tuple[str, float, float]]:
+    """The objective's metric, sign and level as `Loss` takes them, and then each constraint's."""
+    if (config := experiment.optimization_config) is None:
+        raise UnsupportedError("There is no objective. Configure the optimisation first.")
+    objective, limits = config.objective, config.outcome_constraints
+    if len(objective.metric_names) != 1 or any(
+        len(c.metric_names) != 1 or c.relative for c in limits
+    ):
+        raise UnsupportedError(
+            "A tolerance needs an objective of one metric, and outcome constraints that are each "
+            "an absolute bound on one. Report any combination as a metric of its own."
+        )
+    aims = [(objective.metric_names[0], -objective.metric_weights[0][1], 0.0)]
+    for limit in limits:
+        weight, side = limit.metric_weights[0][1], 1 if limit.op is ComparisonOp.LEQ else -1
+        aims.append((limit.metric_names[0], side * math.copysign(1, weight), limit.bound / weight))
+    return aims
+
+
+def _space(search_space: SearchSpace) -> Space:
+    """The parameters that can be chosen, and their constraints."""
+    variables: dict[str, Any] = {}
+    for name, own in search_space.parameters.items():
+        if isinstance(own, RangeParameter):
+            kind: Any = Integer if own.parameter_type is ParameterType.INT else Real
+            variables[name] = kind(own.lower, own.upper, log=own.log_scale)
+        elif isinstance(own, ChoiceParameter):
+            variables[name] = Categorical(own.values)
+    limits = [Linear(c.constraint_dict, high=c.bound) for c in search_space.parameter_constraints]
+    if search_space.is_hierarchical:
+        raise UnsupportedError("A tolerance needs a search space that is not hierarchical.")
+    return Space(variables, constraints=limits)
+
+
+def _rows(experiment: Experiment, space: Space) -> dict[str, list[dict[str, Any]]]:
+    """By metric, the finite results of completed trials within the space, each with its `x`."""
+    rows: dict[str, list[dict[str, Any]]] = {}
+    for row in experiment.lookup_data().df.to_dict("records"):
+        given = experiment.arms_by_name[row["arm_name"]].parameters
+        point = {name: given.get(name) for name in space.names or ()}
+        is_sound = experiment.trials[row["trial_index"]].status.is_completed and np.isfinite(
+            row["mean"]
+        )
+        if is_sound and space.contains(point):
+            rows.setdefault(row["metric_name"], []).append({**row, "x": space.encode(point)})
+    return rows
+
+
+def _model(rows: list[dict[str, Any]], cube: Cube) -> StochasticKrigingGP:
+    U = torch.as_tensor(cube.encode(np.array([row["x"] for row in rows])))
+    Y, sem = (U.new_tensor([[row[part]] for row in rows]) for part in ("mean", "sem"))
+    unit = Normalize(cube.dim, bounds=U.new_tensor(cube.bounds))
+    model = StochasticKrigingGP(U, Y, None if sem.isnan().all() else sem**2, input_transform=unit)
+    model.estimate()
+    return model.eval()
+
+
+def _to_json(strategy: ToleranceStoppingStrategy) -> dict[str, Any]:
+    return {"__type": ToleranceStoppingStrategy.__name__, **vars(strategy)}
+
+
+CORE_ENCODER_REGISTRY[ToleranceStoppingStrategy] = _to_json
+CORE_DECODER_REGISTRY[ToleranceStoppingStrategy.__name__] = ToleranceStoppingStrategy

@@ -1,0 +1,152 @@
+"""`auto` under constraints on the means of outputs."""
+
+import zlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from botorch_ext import Categorical, Integer, Optimizer, Space, maximize, minimize
+from botorch_ext.search.feasibility import Excess
+
+SQUARE = [(0, 1)] * 2
+
+
+def keyed(x, rng):
+    return np.random.default_rng([zlib.crc32(repr(x).encode()), rng.integers(2**62)])
+
+
+def far(x):
+    return ((x - [0.6, 0.7]) ** 2).sum()
+
+
+def disc(x, rng):
+    """With `far` at most 0.1, the least cost is 1.3 - √0.2."""
+    return {"cost": x.sum(), "far": far(x) + 0.1 * keyed(x, rng).normal()}
+
+
+DISC = {"objective": "cost", "subject_to": {"far": (None, 0.1)}}
+
+
+def test_the_answer_is_just_inside_the_limit_from_an_infeasible_start():
+    runs = [minimize(disc, SQUARE, 600, seed=seed, x0=[0.0, 0.0], **DISC) for seed in range(4)]
+    for result in runs:
+        assert result.feasibility >= 0.95
+        assert result.x.sum() - (1.3 - 0.2**0.5) < 0.1
+        assert len(result.observations.values(result.x)) >= 30  # checked on fresh replications
+        assert not result.caveats
+        assert result.improvement.mean < 0  # the cheaper start is no standard, as it is infeasible
+    assert sum(far(result.x) <= 0.1 for result in runs) >= 3
+    assert sum(result.x.sum() - (1.3 - 0.2**0.5) <= result.gap < 0.3 for result in runs) >= 3
+
+
+def test_a_chance_constraint_while_maximising():
+    def stock(x, rng):
+        return {"profit": -x[0], "served": rng.normal(50, 10) < x[0]}
+
+    runs = [
+        maximize(
+            stock, [(0, 200)], 1500, seed=s, objective="profit", subject_to={"served": (0.9, None)}
+        )
+        for s in range(3)
+    ]
+    served = [stats.norm.cdf(result.x[0], 50, 10) for result in runs]
+    assert 0.895 < min(served) <= max(served) < 0.96
+    assert all(0.9 < result.outputs["served"].mean < 0.97 for result in runs)
+
+
+def test_a_stricter_confidence_keeps_further_away():
+    loose, strict = (minimize(disc, SQUARE, 400, confidence=c, **DISC) for c in (0.6, 0.999))
+    assert 0.6 <= loose.feasibility < 0.999 <= strict.feasibility
+    assert far(strict.x) < far(loose.x)
+
+
+def test_whole_numbers_and_categories():
+    def desk(x, rng):
+        wait = 8 / max(x["servers"] - 4.5, 0.05) * {"fifo": 1, "shortest": 0.5}[x["rule"]]
+        return {
+            "cost": x["servers"] + (x["rule"] == "shortest"),
+            "wait": wait * rng.gamma(9, 1 / 9),
+        }
+
+    space = Space({"servers": Integer(1, 30), "rule": Categorical(["fifo", "shortest"])})
+    result = minimize(desk, space, 600, objective="cost", subject_to={"wait": (None, 1.0)})
+    assert result.x == {"servers": 9, "rule": "shortest"}  # its wait is 0.89, and with 8 is 1.14
+
+
+def test_both_sides_of_a_range_and_a_limit_that_never_binds():
+    def simulate(x, rng):
+        own = keyed(x, rng)
+        return {"cost": (x[0] - 0.1) ** 2, "heat": own.normal(x[0], 0.1), "size": own.normal()}
+
+    limits = {"heat": (0.5, 0.7), "size": (-np.inf, 9)}
+    result = minimize(simulate, [(0, 1)], 400, objective="cost", subject_to=limits)
+    assert 0.495 < result.x[0] < 0.55
+    assert "must be at least 0.5, must be at most 0.7" in repr(result)
+
+
+def test_with_nothing_feasible_it_says_so_and_gives_the_nearest_miss():
+    with pytest.warns(
+        UserWarning, match=r"No point was shown.*nearest miss, with far = .* far <= -0.2"
+    ):
+        result = minimize(
+            disc, SQUARE, 400, objective="cost", subject_to={"far": (None, -0.2)}, tolerance=9
+        )
+    assert far(result.x) < 0.03
+    assert (result.feasibility < 0.01, result.gap, result.stop_reason) == (True, np.inf, "budget")
+    assert "nearest miss" in repr(result)
+
+
+def test_a_deterministic_limit_is_met_exactly():
+    def exact(x, rng):
+        return {"cost": x.sum(), "far": far(x)}
+
+    result = minimize(exact, SQUARE, 300, options={"deterministic": True}, **DISC)
+    assert (result.feasibility, far(result.x) <= 0.1) == (1, True)
+    assert result.mean == pytest.approx(1.3 - 0.2**0.5, abs=0.005)
+
+
+def test_a_run_that_is_cut_short_says_that_its_answer_is_unchecked():
+    optimizer = Optimizer(SQUARE, 5000, maximize=False, **DISC)
+    for _ in range(8):
+        for request in optimizer.ask():
+            optimizer.tell(request.x, [disc(request.x, rng) for rng in request.generators()])
+    result = optimizer.result()
+    assert far(result.x) <= 0.1
+    assert "not yet checked" in result.caveats[0]
+    assert result.history[-1].feasibility == result.feasibility >= 0.95
+
+
+@pytest.mark.parametrize(
+    ("aims", "text"),
+    [
+        ({"subject_to": {"far": (None, 1)}}, "name the output to optimise"),
+        ({"objective": "cost", "subject_to": {"far": 5}}, r"\(low, high\)"),
+        ({"objective": "cost", "subject_to": {"far": (None, None)}}, "at least one side"),
+        ({"objective": "cost", "subject_to": {"far": (1, 1)}}, "give it a range"),
+        ({"objective": "cost", "subject_to": {"far": (None, np.nan)}}, "finite number"),
+        ({"objective": "cost", "subject_to": [("far", 5)]}, "must be a dict"),
+        ({"objective": ["cost"]}, "name of one output"),
+        ({**DISC, "confidence": 95}, "`confidence` must be"),
+        ({**DISC, "method": "tsso"}, r"cannot take `subject_to`.*\['auto'\]"),
+        ({"tolerance": 1, "method": "random"}, "cannot take `tolerance`"),
+        ({"confidence": 0.9, "method": "random"}, "cannot take `confidence`"),
+        ({"tolerance": 0}, "`tolerance` must be"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_before_simulating(aims, text):
+    with pytest.raises((ValueError, TypeError), match=text):
+        minimize(pytest.fail, SQUARE, 100, **aims)
+
+
+@given(st.integers(20, 2000), st.floats(0.01, 0.3), st.floats(0.2, 0.99))
+def test_the_chance_for_events_is_that_of_the_score_test(n, limit, share):
+    rate = share * limit
+    # The variance at the limit is that at the rate, plus the jump times the difference.
+    excess = Excess(np.array([rate - limit]), rate * (1 - rate) / n, n, np.inf, 1 - rate - limit)
+    score = stats.norm.cdf((limit - rate) / np.sqrt(limit * (1 - limit) / n))
+    assert excess.chance().item() == pytest.approx(score)
+    at_the_edge = excess._replace(mean=-np.atleast_1d(excess.needed(0.9)))
+    assert at_the_edge.chance().item() == pytest.approx(0.9)
