@@ -16,7 +16,9 @@ _CACHED = type(functools.cache(int))
 
 def pack(simulate: Simulator) -> bytes:
     """The simulator, with all that it needs and that a worker could not import."""
-    file = io.BytesIO()
+    file, script = io.BytesIO(), sys.modules["__main__"]
+    if script.__name__ != "__main__":  # as in a child of `multiprocessing`. No worker has that name
+        cloudpickle.register_pickle_by_value(script)
     try:
         _Pickler(file).dump(simulate)
     except Exception as error:

@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import DATA
+from helpers import DATA, ROOT
 
 from botorch_ext import JournalError, Observations, Space, maximize, minimize, read_journal
 
@@ -87,6 +87,11 @@ def test_kill_and_resume(workers, path, tmp_path):
     assert (resumed.x, resumed.interval) == (unbroken.x, unbroken.interval)
     if workers == 1:
         assert calls().total() - len(recorded) <= len(moments)
+
+
+@pytest.mark.slow
+def test_kills_with_timeouts_while_planning_ahead_and_in_ask_and_tell():
+    subprocess.run([sys.executable, ROOT / "benchmarks/kills.py", "3"], check=True)
 
 
 def test_a_finished_run_is_read_back_and_a_larger_budget_extends_it(path):
