@@ -14,7 +14,8 @@ from botorch_ext.linalg.process import Process
 HOPE = 3.0  # standard deviations below its mean, by which a point is ranked as an anchor
 _RANK = 1e-11  # of the anchors' largest variance, below which a direction is rounding
 _UNSEEN = 1.0  # standard deviations, of what the anchors leave open, that count against the bound
-_STEPS, _FIRST_STEP, _WHEN_FLAT = 6, 0.3, 3.0
+_FEWEST_STEPS, _STEPS, _SETTLED = 3, 7, 0.05  # the share of the regrets that is not worth a step
+_FIRST_STEP, _WHEN_FLAT = 0.3, 3.0
 _SWEEPS = 3  # over several limits, to meet them all
 _RISK = 0.05  # the least that is read off the draws. For less, the draws are widened
 
@@ -93,14 +94,21 @@ def regrets(
     lowest, rows = merit(values, ground.admit(anchors)[1]).min(-1)
     X = where = anchors[rows]
     counts, prices = lowest.isfinite(), X.new_zeros(len(X), len(limits))
+    gains = X.new_zeros(2)  # of the last two steps
     last: tuple[Tensor, Tensor, Tensor] | None = None
     for step in range(_STEPS + 1):
         found, slopes = (
             torch.stack(own, 1) for own in zip(*(p.at(X) for p in everything), strict=True)
         )
         is_lower = (value := merit(found, counts)) < lowest
-        lowest, where = value.minimum(lowest), torch.where(is_lower[:, None], X, where)
-        if step == _STEPS:
+        before, lowest, where = (
+            lowest,
+            value.minimum(lowest),
+            torch.where(is_lower[:, None], X, where),
+        )
+        gains = torch.cat([gains[1:], (before - lowest).nan_to_num(0).sum()[None]])
+        at_stake = (values[:, 0, 0] - lowest).abs().nan_to_num(0, 0).sum()
+        if step == _STEPS or (step >= _FEWEST_STEPS and gains.sum() <= _SETTLED * at_stake):
             break
         weights = torch.nn.functional.pad(prices, (1, 0), value=1.0)[..., None]
         slope = (weights * slopes).sum(1)

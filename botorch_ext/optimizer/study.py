@@ -162,6 +162,8 @@ class Study:
 
         The first that can be used sets the names for all the others.
         """
+        if names == self._names:
+            return None
         reason = self.run.goal.mismatch(names)
         if reason is None and self._names is None:
             self._names = names

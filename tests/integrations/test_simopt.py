@@ -60,21 +60,41 @@ def test_the_simulator_has_the_problems_distribution():
 
 
 @pytest.mark.parametrize("name", sorted(problem_directory))
-def test_every_problem_runs_reproducibly_or_is_refused(name):
+def test_every_problem_runs_reproducibly(name):
     if name == "ERM-EXAMPLE-1":
         pytest.skip("reads a data file that SimOpt does not ship")
     task = problem(name)
     x = np.array(task.factors["initial_solution"], dtype=float)
     bounds, integer = [(v, v) for v in x], [1] if name == "IRONORE-1" else None
-    if task.n_stochastic_constraints:
-        with pytest.raises(ValueError, match="stochastic constraint"):
-            SimOptSimulator(task, bounds)
-        return
     simulate = SimOptSimulator(task, bounds, integer)
     first, again = (simulate(x, np.random.default_rng(0)) for _ in range(2))
     assert first == again
-    assert np.isfinite(first)
+    outputs = [*first.values()] if task.n_stochastic_constraints else [first]
+    assert np.isfinite(outputs).sum() == 1 + task.n_stochastic_constraints
     assert simulate.maximize == (task.minmax == (1,))
+
+
+CONSTRAINED = ["CHESS-1", "CONTAM-1", "CONTAM-2", "FACSIZE-1", "SAN-2"]
+
+
+@pytest.mark.filterwarnings("ignore:No point was shown")
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_stochastic_constraints_cross_the_bridge_both_ways(name):
+    task = problem(name, budget=100)
+    simulate = SimOptSimulator(task)
+    aims = {"objective": simulate.objective, "subject_to": simulate.subject_to, "x0": simulate.x0}
+    result = minimize(simulate, simulate.space, 100, **aims)
+    assert len(result.outputs) == 1 + task.n_stochastic_constraints
+    solved = solve(task)
+    assert solved["budget"].max() == 100
+    assert simulate.space.contains(solved["solution"].iloc[-1])
+
+
+def test_the_solver_ends_just_inside_a_chance_constraint():
+    task = problem("FACSIZE-1", budget=3000)
+    x = np.array(solve(task, bounds=[(0, 500)] * 3)["solution"].iloc[-1])
+    simulate, rng = SimOptSimulator(task), np.random.default_rng(0)
+    assert -0.035 < np.mean([simulate(x, rng)["constraint_1"] for _ in range(10_000)]) < 0.003
 
 
 def test_maximize_finds_the_newsvendors_order():

@@ -154,6 +154,18 @@ def test_a_result_shows_its_progress_and_its_recommendation(result):
     assert plots.surface(result, inputs=0).get_title() == f"x[1] = {result.x[1]}"
 
 
+def test_progress_shows_the_gap_and_the_feasibility():
+    def simulate(x, rng):
+        return {"cost": x[0] + 0.1 * rng.normal(), "load": x[0] + 0.1 * rng.normal()}
+
+    result = minimize(simulate, [(0, 1)], 150, objective="cost", subject_to={"load": (0.5, None)})
+    ax = plots.progress(result, ax=plots.progress(result))
+    (gap, _) = (line for line in ax.lines if line.get_linestyle() == "--")
+    assert gap.get_ydata()[-1] == result.mean - result.gap
+    _, twin = ax.figure.axes  # the second run shares the first one's
+    close(twin.lines[0].get_ydata(), [step.feasibility for step in result.history])
+
+
 def test_a_run_with_no_model_and_no_interval():
     bare = minimize(lambda x, rng: x[0], [(0, 1)], 5, "random", options={"recommend": "sample"})
     ax = plots.progress(bare)

@@ -1,0 +1,89 @@
+"""`optimality_gap`, against exact draws on a fine grid."""
+
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log, Normalize
+from helpers import fit, moments, tensor, uniform
+
+from botorch_ext.acquisition import optimality_gap
+from botorch_ext.models import IntrinsicKrigingGP, StochasticKrigingGP
+
+BOUNDS = tensor([[100.0], [200.0]])
+MODELS = {
+    "stochastic": StochasticKrigingGP,
+    "intrinsic": IntrinsicKrigingGP,
+    "stock": lambda X, Y: SingleTaskGP(X, Y, input_transform=Normalize(1)),
+}
+
+
+def wave(X):
+    return 50 * torch.sin((X - 100) / 20)
+
+
+def data(sites, replications, seed=0, sd=5):
+    X = (100 + 100 * (torch.arange(sites)[:, None] + uniform(sites, 1, seed=seed)) / sites).repeat(
+        replications, 1
+    )
+    return X, wave(X) + sd * tensor(np.random.default_rng(seed).standard_normal(X.shape))
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+@pytest.mark.parametrize("name", MODELS)
+def test_it_is_a_little_above_the_quantile_of_draws_on_a_grid(name, maximize):
+    X, Y = data(20, 3)
+    model, sign = fit(MODELS[name](X, Y)), 1 if maximize else -1
+    best = X[(sign * moments(model, X)[0]).argmax()]
+    mean, covariance = moments(
+        model, torch.cat([best[None], torch.linspace(100, 200, 500)[:, None]])
+    )
+    draws = np.random.default_rng(0).multivariate_normal(
+        sign * mean, covariance, 4000, method="eigh"
+    )
+    exact = np.quantile(draws.max(-1) - draws[:, 0], 0.95)
+    assert exact <= optimality_gap(model, BOUNDS, maximize=maximize) < 2.2 * exact
+
+
+def test_it_covers_the_true_regret():
+    covered = 0
+    for seed in range(20):
+        X, Y = data(12, 2, seed, sd=10)
+        model = fit(StochasticKrigingGP(X, Y))
+        covered += 50 - wave(X[moments(model, X)[0].argmax()]).item() <= optimality_gap(
+            model, BOUNDS
+        )
+    assert covered >= 18
+
+
+def test_it_falls_with_data_and_grows_with_confidence_and_with_the_bounds():
+    few, many = (fit(StochasticKrigingGP(*data(30, count))) for count in (2, 200))
+    state = torch.get_rng_state()
+    gaps = [optimality_gap(few, BOUNDS, confidence) for confidence in (0.5, 0.95, 0.9999)]
+    assert gaps == sorted(set(gaps))
+    assert optimality_gap(many, BOUNDS) < gaps[1] / 3
+    assert optimality_gap(many, tensor([[100], [400]])) > 10 * optimality_gap(many, BOUNDS)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_too_few_sites_within_the_bounds_give_no_bound():
+    model = fit(StochasticKrigingGP(*data(20, 3)))
+    assert optimality_gap(model, tensor([[100], [120]])) == np.inf
+    assert optimality_gap(model, tensor([[0], [50]])) == np.inf
+
+
+def test_bad_arguments_are_named():
+    X, Y = data(20, 1)
+    model = StochasticKrigingGP(X, Y)
+    for arguments, text in [
+        ((model, BOUNDS.flip(0)), "lower ones first"),
+        ((model, BOUNDS.T), "must be 2 x 1"),
+        ((model, BOUNDS, 95), "`confidence`"),
+        ((StochasticKrigingGP(X, Y.repeat(1, 2)), BOUNDS), "one output"),
+        (
+            (SingleTaskGP(X / 200, Y.exp(), outcome_transform=Log()), BOUNDS / 200),
+            "Gaussian posterior",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=text):
+            optimality_gap(*arguments)
