@@ -91,11 +91,10 @@ def test_imspe_is_within_rounding_of_brute_force(case):
 
 def test_imspe_totals_satisfy_equation_23(case):
     model, X = case[0], case[0].train_inputs[0]
-    X = model.input_transform.untransform(X)
     count = np.array([2, 3, 5, 4, 2, 6])
     totals = torch.as_tensor(count + imspe_allocation(model, X, 10_000, GRID))
     with torch.no_grad():
-        V, Z, G = model.noise_variance(X)[:, 0], *map(model.input_transform, (X, GRID))
+        V, Z, G = model.noise_variance(X)[:, 0], *map(model.inputs, (X, GRID))
         scale = model.outcome_transform.stdvs.item() ** 2
         S = torch.ones(7, 7, dtype=torch.float64)
         S[0, 0], S[1:, 1:] = 0, scale * model.covar_module(Z).to_dense() + (V / totals).diag()
