@@ -9,7 +9,8 @@ from functools import cache, partial
 import pytest
 import torch
 from botorch.acquisition.multi_objective import logei
-from helpers import fit, tensor
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from helpers import close, fit, moments, tensor
 
 from botorch_ext import acquisition
 from botorch_ext.models import (
@@ -36,6 +37,24 @@ MODELS = {
 CRITERIA = [getattr(acquisition, name) for name in acquisition.__all__]
 
 each_model = pytest.mark.parametrize("name", MODELS)
+either_noise = pytest.mark.parametrize("known", [False, True], ids=["learnt", "known"])
+
+
+@pytest.fixture(autouse=True)
+def seeded_torch():
+    """Import this to seed every test of a file."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
+def same_posterior(a, b, atol=1e-6, rtol=0.0):
+    for ours, theirs in zip(moments(a, PROBES), moments(b, PROBES), strict=True):
+        close(ours, theirs, atol, rtol)
+
+
+def mll_of(model):
+    return ExactMarginalLogLikelihood(model.likelihood, model)
 
 
 def takes(kind, name):

@@ -8,6 +8,7 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise.utils import get_train_inputs, get_train_targets
 from torch import Tensor
@@ -107,6 +108,11 @@ def form_belief(
         )
     X = _training_inputs(model) if X_baseline is None else X_baseline
     X = pool(Rows.single(X.detach(), X.new_zeros(len(X))))[0].X
+    if any(step.is_one_to_many for step in model.modules() if isinstance(step, InputTransform)):
+        raise UnsupportedError(
+            "These criteria need one value a point, but the `input_transform` is one-to-many. Use "
+            "a Monte Carlo criterion with a risk measure as its `objective`."
+        )
     linear = transform is None or type(transform) is ScalarizedPosteriorTransform
     with torch.no_grad():
         if isinstance(model, SimulationGP) and model.affine_map() is not None and linear:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SERIES_BEYOND = 100.0
@@ -29,21 +28,25 @@ class _LogExpectedImprovement(torch.autograd.Function):
         t, squared, ahead = z.abs(), z * z, z > 0
         mills = torch.special.erfcx(t / math.sqrt(2)).mul_(math.sqrt(math.pi / 2))
         bracket = 1 - t * mills
-        if (remote := t > _SERIES_BEYOND).any():
-            u = squared.reciprocal()
-            bracket = torch.where(remote, u * (1 + u * (-3 + u * (15 - 105 * u))), bracket)
+        u = squared.reciprocal()
+        bracket = torch.where(t > _SERIES_BEYOND, u * (1 + u * (-3 + u * (15 - 105 * u))), bracket)
         log_density = squared.mul_(-0.5).sub_(_LOG_ROOT_TWO_PI)
         # Behind the target, every term is kept in units of φ(t), which would underflow.
         density = log_density.exp().where(ahead, 1.0)
         improvement = z.clamp_min(0).addcmul_(density, bracket).mul_(sd)
         tail = mills.mul_(density)
-        ctx.save_for_backward(torch.where(ahead, 1 - tail, tail), density, improvement)
-        return improvement.log().add_(log_density.masked_fill_(ahead, 0.0))
+        value = improvement.log().add_(log_density.masked_fill_(ahead, 0.0))
+        probability = torch.where(ahead, 1 - tail, tail)
+        ctx.save_for_backward(gain, sd, value, probability, density, improvement)
+        return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        probability, density, improvement = ctx.saved_tensors
+        gain, sd, value, probability, density, improvement = ctx.saved_tensors
+        if torch.is_grad_enabled():  # under `create_graph`, the gradient needs a graph of its own
+            z = gain / sd
+            logs = torch.special.log_ndtr(z), -z.square() / 2 - _LOG_ROOT_TWO_PI
+            return grad * (logs[0] - value).exp(), grad * (logs[1] - value).exp()
         grad = grad / improvement
         return grad * probability, grad * density
 

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
+from botorch_ext.linalg.derivatives import traced_gradients
 from botorch_ext.linalg.process import Prediction
 
 # Added while fitting, relative to the prior variance, so that the likelihood of noise-free data
@@ -88,18 +88,28 @@ def negative_log_likelihood(
     return _NegativeLogLikelihood.apply(K, noise, F, y, restricted, nugget)
 
 
+def _with_nugget(nugget: float, K: Tensor, noise: Tensor, F: Tensor, y: Tensor) -> KrigingSystem:
+    return KrigingSystem(K, noise + nugget * K.diagonal().mean(), F, y)
+
+
 class _NegativeLogLikelihood(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, K: Tensor, noise: Tensor, F: Tensor, y: Tensor, reml: bool, nugget: float
     ) -> Tensor:
-        ctx.system = KrigingSystem(K, noise + nugget * K.diagonal().mean(), F, y)
+        ctx.system = _with_nugget(nugget, K, noise, F, y)
         ctx.reml, ctx.nugget = reml, nugget
+        ctx.save_for_backward(K, noise, F, y)
         return ctx.system.negative_log_likelihood(reml)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+
+            def loss(*inputs: Tensor) -> Tensor:
+                return _with_nugget(ctx.nugget, *inputs).negative_log_likelihood(ctx.reml)
+
+            return *traced_gradients(loss, ctx.saved_tensors, grad), None, None
         system = ctx.system
         alpha = system.weights()
         grad_K = system.precision(ctx.reml).addr_(alpha, alpha, alpha=-1).mul_(grad / 2)
@@ -152,14 +162,16 @@ class KrigingProcess:
         variance = self.kernel.diagonal(X) - explained.square().sum(-1) + trend.square().sum(-1)
         return Prediction(mean, variance, (X, explained, trend))
 
+    def weights(self, at: Prediction) -> Tensor:
+        _, explained, trend = at.factors
+        whitened = explained + trend @ self.system.Q.mT
+        return self.system.unwhiten(whitened.flatten(end_dim=-2).mT).mT.reshape(whitened.shape)
+
     def without_groups(self, X: Tensor, groups: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The mean and variance at each row of `X` without the observations in its group."""
-        system, (mean, variance, (_, explained, trend)) = self.system, self.predict(X)
-        weights, precision = (
-            system.unwhiten((explained + trend @ system.Q.mT).mT).mT,
-            system.precision(),
-        )
-        alpha, changes = system.weights(), []
+        at_X, precision = self.predict(X), self.system.precision()
+        (mean, variance, _), weights = at_X, self.weights(at_X)
+        alpha, changes = self.system.weights(), []
         for own, group in zip(weights, groups, strict=True):
             lost = torch.linalg.pinv(precision[group][:, group], hermitian=True) @ own[group]
             changes.append(torch.stack([lost @ alpha[group], lost @ own[group]]))

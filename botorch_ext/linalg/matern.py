@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from botorch_ext.linalg.derivatives import traced_gradients
 
 
 def matern52(a: Tensor, b: Tensor) -> Tensor:
@@ -30,19 +31,29 @@ def matern52_and_slope(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return squared.mul_(decay).div_(3).add_(slope), slope
 
 
+def _traced_matern52(a: Tensor, b: Tensor) -> Tensor:
+    squared = 5 * (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1)
+    # The root has no derivative at 0, but the correlation has four, and its series keeps them.
+    near = squared < 1e-8
+    s = squared.where(~near, 1.0).sqrt()
+    series = 1 - squared / 6 + squared.square() / 24
+    return torch.where(near, series, (1 + s + squared / 3) * (-s).exp())
+
+
 class _Matern52(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
         centre = b.mean(-2, keepdim=True)
-        a, b = a - centre, b - centre
-        correlation, slope = matern52_and_slope(a, b)
-        ctx.save_for_backward(a, b, slope)
+        centred = a - centre, b - centre
+        correlation, slope = matern52_and_slope(*centred)
+        ctx.save_for_backward(a, b, *centred, slope)
         return correlation
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        a, b, slope = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        *given, a, b, slope = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return traced_gradients(_traced_matern52, given, grad)
         weights = grad * slope
         grad_a = grad_b = None
         if ctx.needs_input_grad[0]:

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.features import FeatureMap, standard_normal, waves
+
 # In standard deviations of an input: the length scale, how far it reaches, and the most inputs
 # that have it. The finer ones cost many features, and many inputs leave too few data for them.
 _ALONE = ((1.2, 4.8, math.inf), (0.4, 4.0, 32), (0.14, 1.96, 16))
@@ -123,6 +125,20 @@ class MultiScale:
             return own.explicit @ summed + self._implicit(own, sites) @ weights
 
         return value
+
+    def random_features(self, count: int) -> FeatureMap:
+        """Features for drawing paths: exact ones, and `count` random ones for each joint term."""
+        normals = standard_normal(self._joint, len(_JOINT), count // 2, self._frame.dim)
+        frequencies = (normals * (-2 * self._frame.rates).sqrt()[:, None, None]).flatten(0, 1)
+        amplitudes = (self._joint / (count // 2)).sqrt().repeat_interleave(count // 2)
+
+        def features(X: Tensor) -> Tensor:
+            z, _, explicit = self._frame.features(X)
+            full = self._full.sqrt() * (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)
+            joint = waves(z, frequencies, amplitudes)
+            return torch.cat([self._explicit.sqrt() * explicit, full, joint], -1)
+
+        return features
 
     def _features(self, X: Tensor) -> Features:
         return self._at_sites if self._at_sites and X is self._sites else self._frame.features(X)

@@ -25,6 +25,9 @@ class Process(Protocol):
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         """The `... x q_a x q_b` covariances between two sets of points; batches broadcast."""
 
+    def weights(self, at: Prediction) -> Tensor:
+        """The `... x q x n` weights of the observations in the means of a prediction."""
+
 
 class ConditionedProcess:
     """`parent` given further observations `y` (`... x q`) at `X`, with variances `noise`.
@@ -49,6 +52,12 @@ class ConditionedProcess:
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         (a_before, a_gain), (b_before, b_gain) = a.factors, b.factors
         return self.parent.covariance(a_before, b_before) - a_gain @ b_gain.mT
+
+    def weights(self, at: Prediction) -> Tensor:
+        before, gain = at.factors
+        own = torch.linalg.solve_triangular(self.L, gain, upper=False, left=False)
+        earlier = self.parent.weights(before) - own @ self.parent.weights(self.observed)
+        return torch.cat([earlier, own], -1)
 
     def _whiten(self, rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.L, rows.mT, upper=False).mT

@@ -1,14 +1,16 @@
 """The additive global and local Gaussian process."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.types import DEFAULT
 from gpytorch import Module
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -17,6 +19,7 @@ from botorch_ext.linalg import kriging
 from botorch_ext.linalg.additive import process as additive
 from botorch_ext.linalg.additive.blocks import solve_diagonal
 from botorch_ext.linalg.additive.process import AdditiveProcess, GlobalPrior, LocalPriors
+from botorch_ext.linalg.features import Draws, linear_draws, normal_draws
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale, pool
 from botorch_ext.models.fitting import Start, minimize_loss, with_priors
@@ -26,6 +29,7 @@ from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.posterior import joint_distribution
 from botorch_ext.models.regions import Regions, SizedByState
 from botorch_ext.models.sample import Sample
+from botorch_ext.models.transforms import from_solver
 
 _MOST_INDUCING = 64
 # Prior standard deviations of a region's log length scales and log variance about the typical ones.
@@ -55,8 +59,8 @@ class AdditiveGlobalLocalGP(SimulationGP):
 
     Args:
         train_X: `n x d` inputs, in any units. Repeated rows are replications.
-        train_Y: `n x 1` outputs, in any units.
-        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, the noise is learnt.
+        train_Y: `n x m` outputs, in any units. Each output and batch gets a model of its own.
+        train_Yvar: `n x m` variances of the rows of `train_Y`. None or NaN has them learnt.
         num_regions: The number of regions. By default, one for about every 128 sites.
         partition: How k-means clusters become regions: "svm" or "voronoi".
         inducing_points: The most to choose from the contour bands, or an `m x d` tensor of them.
@@ -65,6 +69,8 @@ class AdditiveGlobalLocalGP(SimulationGP):
             and then the local ones to its residuals.
         input_transform: The default scales the sites to the unit cube; None turns that off.
         outcome_transform: The default standardises the site means; None turns that off.
+        likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
+        mean_module: Must be None: the model estimates its own trend.
 
     Example:
         >>> model = AdditiveGlobalLocalGP(train_X, train_Y)
@@ -84,9 +90,12 @@ class AdditiveGlobalLocalGP(SimulationGP):
         estimation: str = "one-stage",
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
+        likelihood: GaussianLikelihood | None = None,
+        mean_module: None = None,
     ) -> None:
         check_choice("estimation", estimation, ("one-stage", "two-stage"))
-        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        data = (train_X, train_Y, train_Yvar)
+        super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
         transform = getattr(self, "input_transform", None)
         if transform is not None and any(p.requires_grad for p in transform.parameters()):
             raise UnsupportedError(
@@ -117,8 +126,12 @@ class AdditiveGlobalLocalGP(SimulationGP):
     @property
     def inducing_points(self) -> Tensor:
         """The `m x d` inducing points, in the user's units."""
-        Z = self._layout.inducing_points.clone()
-        return self.input_transform.untransform(Z) if hasattr(self, "input_transform") else Z
+        return from_solver(self._transform, self._layout.inducing_points.clone())
+
+    @property
+    def covar_module(self) -> ScaledMatern:
+        """`global_kernel`, under the name by which BoTorch and Ax look for length scales."""
+        return self.global_kernel
 
     @property
     def local_lengthscale(self) -> Tensor:
@@ -177,11 +190,35 @@ class AdditiveGlobalLocalGP(SimulationGP):
         if len(sample.y) > MAX_SITES:
             self._sorted(sample)  # refuses a region that is too large
         earlier, self._earlier = self._earlier, None
-        regions, noise = copy.deepcopy(self._regions), sample.noise(self.likelihood.noise)
+        regions, sites = copy.deepcopy(self._regions), self._merged(sample)
         priors = self._global_prior(), self._local_priors()
-        # A site with both known and learnt variances has two rows, which share its white noise.
-        sites = pool(Rows.single(sample.X, sample.y, noise))[0]
         return AdditiveProcess(*priors, regions, sites.X, sites.mean, sites.known, earlier)
+
+    def _merged(self, sample: Sample) -> Rows:
+        # A site with both known and learnt variances has two rows, which share its white noise.
+        return pool(Rows.single(sample.X, sample.y, sample.noise(self.likelihood.noise)))[0]
+
+    def _draw_site_noise(self, shape: torch.Size) -> tuple[Tensor, Tensor]:
+        sites = self._merged(self.sample())
+        return sites.X, normal_draws(shape, sites.known)
+
+    def draw_prior(self, shape: torch.Size, features: int) -> Draws:
+        process = self.solved()
+        assert isinstance(process, AdditiveProcess)
+        return linear_draws(process.random_features(features), self.sample().X, shape)
+
+    def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        priors = self._global_prior(), self._local_priors()
+        return additive.prior_covariance(*priors, self._regions, a, b)
+
+    def _check_one_loss(self) -> None:
+        if self.estimation == "two-stage":
+            warnings.warn(
+                'This optimiser fits all parameters together. For `estimation="two-stage"`, use '
+                "`fit_gpytorch_mll` with its default one.",
+                OptimizationWarning,
+                stacklevel=1,
+            )
 
     def _loss(self, sample: Sample) -> Tensor:
         return self._likelihood(*self._sorted(sample)) + _departure_loss(self._layout.departures)

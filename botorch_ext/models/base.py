@@ -2,43 +2,31 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior, Posterior
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from botorch.utils.datasets import SupervisedDataset
-from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from botorch_ext.linalg.features import Draws, normal_draws
 from botorch_ext.linalg.process import ConditionedProcess, Process
-from botorch_ext.models.data import (
-    PartlyKnown,
-    Rows,
-    Summary,
-    check_finite,
-    check_variances,
-    output_scale,
-    pool,
-)
+from botorch_ext.models.batch import ModelBatch
+from botorch_ext.models.data import Rows, Summary, check_finite, check_variances, output_scale, pool
 from botorch_ext.models.estimation import EstimableModel
-from botorch_ext.models.posterior import joint_distribution
+from botorch_ext.models.paths import register_paths
+from botorch_ext.models.posterior import Normal, joint_distribution
 from botorch_ext.models.reader import Reader
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.snapshot import Snapshot
-from botorch_ext.models.transforms import transform_rows
+from botorch_ext.models.splitting import check_outputs, is_several
+from botorch_ext.models.transforms import is_affine, transform_rows
 from botorch_ext.models.validation import LeaveOneOut, add_other_rows, without_each_site
-
-_NO_PRIOR = (
-    "{} estimates its trend, so it has no proper prior for `forward` to return. Use "
-    "`model.posterior(X)` to predict, `fit_gpytorch_mll` to fit, and `model.leave_one_out()` or "
-    "folds to cross-validate."
-)
 
 
 @dataclass
@@ -47,6 +35,7 @@ class _Derived:
 
     snapshot: Snapshot
     process: Process | None = None
+    noise: Callable[[Tensor], Tensor] | None = None
 
 
 class SimulationGP(EstimableModel, FantasizeMixin):
@@ -54,12 +43,19 @@ class SimulationGP(EstimableModel, FantasizeMixin):
 
     The user's rows, untransformed, are the only stored data. All else is derived from them and
     from the parameters, and is derived again whenever either changes. A subclass supplies
-    `_solve` and `_loss`, both of which see only a `Sample`.
+    `_solve`, `_loss` and `_covariance`, which see only a `Sample`, and `draw_prior`.
+
+    Given several outputs or a batch of data, the constructor returns a `ModelBatch` of such models.
     """
 
     _num_outputs = 1
     _supports_batched_models = False
     _cache: _Derived | None = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if is_several(*args, **kwargs):
+            return ModelBatch.build(cls, *args, **kwargs)
+        return super().__new__(cls)
 
     @classmethod
     def from_summary(cls, X: Tensor, mean: Any, variance: Any, count: Any, **options: Any) -> Self:
@@ -67,7 +63,7 @@ class SimulationGP(EstimableModel, FantasizeMixin):
 
         Args:
             X: The `n x d` sites.
-            mean: The `n` (or `n x 1`) sample means.
+            mean: The `n` sample means, or `n x m` for `m` outputs.
             variance: The sample variances of one replication, with divisor `count - 1`. They
                 carry no information where `count` is 1, and may be NaN there.
             count: The numbers of replications.
@@ -77,11 +73,8 @@ class SimulationGP(EstimableModel, FantasizeMixin):
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
-        """The constructor's arguments for a dataset. As in Ax, a NaN in `Yvar` means unknown."""
-        inputs: dict[str, Any] = super().construct_inputs(training_data)
-        if training_data.Yvar is not None and training_data.Yvar.isnan().any():
-            inputs["train_Yvar"] = PartlyKnown(training_data.Yvar)
-        return {**inputs, **options}
+        """The constructor's arguments for a dataset."""
+        return {**super().construct_inputs(training_data), **options}
 
     # What a subclass supplies
 
@@ -89,9 +82,21 @@ class SimulationGP(EstimableModel, FantasizeMixin):
     def _solve(self, sample: Sample) -> Process:
         """The posterior at the present parameters. It must hold copies of them, not the modules."""
 
-    def _site_noise(self, sample: Sample) -> Tensor:
-        """The variance of each site's mean."""
-        return sample.noise(self.likelihood.noise)
+    @abstractmethod
+    def draw_prior(self, shape: torch.Size, features: int) -> Draws:
+        """Functions from the prior without its trend, at a copy of the present parameters."""
+
+    def draw_noise(self, shape: torch.Size) -> tuple[Tensor, Tensor]:
+        """The `n x d` places of the solver's observations, and `shape x n` draws of their noise."""
+        parts = [self._draw_site_noise(shape)]
+        for rows in self._fantasies:
+            parts.append((self.inputs(rows.X), normal_draws(shape, rows.known)))
+        points = [X.expand(*self.batch_shape, -1, -1) for X, _ in parts]
+        return torch.cat(points, -2), torch.cat([noise for _, noise in parts], -1)
+
+    def _draw_site_noise(self, shape: torch.Size) -> tuple[Tensor, Tensor]:
+        sample = self.sample()
+        return sample.X, normal_draws(shape, self._site_noise(sample))
 
     def _without_each_site(self, sample: Sample, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at each site given the others. A solver may know a quicker way."""
@@ -117,34 +122,48 @@ class SimulationGP(EstimableModel, FantasizeMixin):
         """
         if output_indices is not None and list(output_indices) != [0]:
             raise ValueError("This model has one output, so `output_indices` must be None or [0].")
-        if self.training:
-            self.eval()
-        noise = None
-        if isinstance(observation_noise, Tensor):
-            noise = _read_noise("observation_noise", observation_noise)
-        elif observation_noise:
-            noise = self._replication_noise(X)
-        affine = self.affine_map()
-        shift, scale = affine or (0.0, 1.0)
-        dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
-        normal = joint_distribution(
-            self._process(), self.inputs(X), dtype, noise, shift, scale, bool(self.batch_shape)
-        )
-        posterior: Posterior = GPyTorchPosterior(normal)
-        if affine is None:
+        posterior: Posterior = GPyTorchPosterior(self.distribution(X, observation_noise))
+        if not is_affine(getattr(self, "outcome_transform", None)):
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
+    def distribution(self, X: Tensor, observation_noise: bool | Tensor = False) -> Normal:
+        """`posterior`'s normal law: before the outcome transform is undone, if that is curved."""
+        if self.training:
+            self.eval()
+        derived, X = self._derived(), self.perturbed(X)
+        points, noise = self.inputs(X), None
+        if isinstance(observation_noise, Tensor):
+            noise = _read_noise("observation_noise", observation_noise)
+        elif observation_noise:
+            noise = self._noise(derived)(X)
+        shift, scale = self.affine_map() or (0.0, 1.0)
+        dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
+        process = self._process(derived)
+        return joint_distribution(
+            process, points, dtype, noise, shift, scale, bool(self.batch_shape)
+        )
+
     def reader(self, purpose: str) -> Reader:
         """The posterior for the package's own use. `purpose` names that use in an error."""
-        units = self._require_affine_map(purpose)
-        return Reader(self._process(), self.inputs, self._replication_noise, *units)
+        units, derived = self._require_affine_map(purpose), self._derived()
+        return Reader(self._process(derived), self.inputs, self._noise(derived), *units)
+
+    def process(self) -> Process:
+        """The posterior, with inputs as `inputs` gives them and outputs in transformed units."""
+        return self._process(self._derived())
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """The variance of one replication at `... x n x d` points: `... x n x 1`, user's units."""
         scale = self._require_affine_map("noise_variance")[1]
-        dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
-        return (scale**2 * self._replication_noise(X)).unsqueeze(-1).to(dtype)
+        noise = scale**2 * self._replication_noise(X)
+        return noise.unsqueeze(-1).to(X.dtype if X.is_floating_point() else self._rows.X.dtype)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy of the model, which has only output 0."""
+        if len(check_outputs("idcs", idcs, 1)) != 1:
+            raise ValueError("This model has one output, so `idcs` must be [0].")
+        return copy.deepcopy(self)
 
     @torch.no_grad()
     def leave_one_out(self, whole_sites: bool = False) -> LeaveOneOut:
@@ -171,16 +190,18 @@ class SimulationGP(EstimableModel, FantasizeMixin):
         columns = (column.unsqueeze(-1) for column in (held.mean, mean, variance, noise))
         return LeaveOneOut(*(tensor.to(self._rows.X) for tensor in (held.X, *columns)))
 
-    def __call__(self, X: Tensor) -> MultivariateNormal:
-        """As in GPyTorch: in eval mode, the posterior with inputs and outputs transformed."""
+    def __call__(self, X: Tensor) -> Normal:
+        """As in GPyTorch: the prior in train mode, and the posterior in eval mode.
+
+        `X` is in the units of `train_inputs`, and the result in those of `train_targets`.
+        """
+        X = X.unsqueeze(-1) if X.ndim == 1 else X
         if self.training:
             return self.forward(X)
-        batched = bool(self.batch_shape)
-        return joint_distribution(self._process(), X.double(), X.dtype, batched=batched)
-
-    def forward(self, X: Tensor) -> MultivariateNormal:
-        """Refuse, because callers take this for the prior and would lose the trend's variance."""
-        raise UnsupportedError(_NO_PRIOR.format(type(self).__name__))
+        points, batched = self._solver_units(X), bool(self.batch_shape)
+        normal = joint_distribution(self.process(), points, X.dtype, batched=batched)
+        normal.noise = lambda: self._replication_noise(self._user_units(X))
+        return normal
 
     # New data
 
@@ -208,16 +229,28 @@ class SimulationGP(EstimableModel, FantasizeMixin):
             given = None if learnt or not affine else known * affine[1] ** 2
             return self.with_rows(self._rows.extend(Rows.single(X, Y[:, 0], given)))
         new = transform_rows(getattr(self, "outcome_transform", None), Rows.single(X, Y[..., 0]))
-        self.solved()
+        derived = self._derived()
         twin = copy.deepcopy(self, {id(self._fantasies): self._fantasies})
-        twin._fantasies, twin._cache = (*self._fantasies, new._replace(known=known)), self._cache
+        twin._fantasies = (*self._fantasies, new._replace(known=known))
+        twin._cache = _Derived(derived.snapshot, self._solved(derived))
         return twin
 
-    def get_fantasy_model(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refuse, because callers disagree on whether the new data are transformed already."""
-        raise UnsupportedError(
-            "Use `model.condition_on_observations(X, Y)`. For a `ModelListGP`, call it on each of "
-            "its `models`, and put the results in a new `ModelListGP`."
+    def get_fantasy_model(self, *args: Any, **kwargs: Any) -> Self:
+        """GPyTorch's `(inputs, targets, noise)`, with `... x n` outputs in transformed units."""
+        return self._given_targets(*args, **kwargs)
+
+    def _given_targets(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
+        if self.eval()._has_transformed_inputs:
+            raise UnsupportedError(
+                "Callers disagree on whether `input_transform` has been applied to these points. "
+                "Use `model.condition_on_observations(X, Y)`. For a `ModelListGP`, call it on each "
+                "of its `models`, and put the results in a new `ModelListGP`."
+            )
+        Y = targets.unsqueeze(-1)
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform.untransform(Y, X=inputs)[0]
+        return self.condition_on_observations(
+            inputs, Y, None if noise is None else noise.unsqueeze(-1)
         )
 
     def set_train_data(
@@ -234,7 +267,7 @@ class SimulationGP(EstimableModel, FantasizeMixin):
     # Solving, and keeping the solution
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None, "_pooled": None}
+        return {**super().__getstate__(), "_cache": None, "_pooled": None, "_curve_sites": None}
 
     def _derived(self) -> _Derived:
         if self._cache is None or not self._cache.snapshot.matches(self):
@@ -243,29 +276,32 @@ class SimulationGP(EstimableModel, FantasizeMixin):
 
     def solved(self) -> Process:
         """The posterior without any fantasies: the same object until the model changes."""
-        derived = self._derived()
+        return self._solved(self._derived())
+
+    def _solved(self, derived: _Derived) -> Process:
         if derived.process is None:
             with torch.no_grad():
                 derived.process = self._solve(self.sample())
         return derived.process
 
-    def _process(self) -> Process:
-        """The posterior, with inputs as `inputs` gives them and outputs in transformed units."""
-        process = self.solved()
+    def _process(self, derived: _Derived) -> Process:
+        process = self._solved(derived)
         for rows in self._fantasies:
             scale = output_scale(self.sites()).square()
             X, y, noise = self.inputs(rows.X), rows.mean.double(), rows.known.double()
             process = ConditionedProcess(process, X, y, noise, scale)
         return process
 
+    def _noise(self, derived: _Derived) -> Callable[[Tensor], Tensor]:
+        function = derived.noise = derived.noise or self._noise_function()
+        return lambda X: function(X.double())
 
-@DrawMatheronPaths.register(SimulationGP)
-@DrawKernelFeaturePaths.register(SimulationGP)
-def _refuse_paths(model: SimulationGP, **settings: Any) -> NoReturn:
-    raise UnsupportedError(
-        f"{type(model).__name__} estimates its trend, so it has no proper prior to draw paths "
-        "from. For Thompson sampling, use `MaxPosteriorSampling` on a set of candidates."
-    )
+    def _replication_noise(self, X: Tensor) -> Tensor:
+        self._check_points(X)
+        return self._noise(self._derived())(X)
+
+
+register_paths(SimulationGP, ModelBatch)
 
 
 def _read_noise(name: str, noise: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from botorch_ext.checks import check_count
+from botorch_ext.linalg.features import BrownianDraws, FeatureMap
 
 
 class IntegratedBrownianKernel(Kernel):
@@ -91,6 +92,26 @@ class IntegratedBrownianKernel(Kernel):
         )
         return math.prod(factors, start=next(factors))
 
+    def features(self, X: Tensor, count: int) -> FeatureMap:
+        """Random features at the present parameters: products of one motion along each input."""
+        columns = slice(None) if self.active_dims is None else self.active_dims
+        sites = X[:, columns].unbind(-1)
+        orders = self.order if self.ard_num_dims else self.order * len(sites)
+        theta0, theta1 = (
+            t.detach().double()[0].expand(len(sites)) for t in (self.theta0, self.theta1)
+        )
+        motions = [
+            BrownianDraws(*given, count)
+            for given in zip(sites, orders, theta0, theta1, strict=True)
+        ]
+
+        def features(points: Tensor) -> Tensor:
+            pairs = zip(motions, points[..., columns].unbind(-1), strict=True)
+            factors = (motion(x) for motion, x in pairs)
+            return math.prod(factors, start=next(factors)) / math.sqrt(count)
+
+        return features
+
     def _set(self, name: str, value: Any) -> None:
         raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")
         value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
@@ -153,11 +174,10 @@ def _is_scalar(order: Any) -> bool:
 
 
 def _two_sided(a: Tensor, b: Tensor, k: int) -> Tensor:
-    # `clamp` passes the gradient at 0 and `relu` does not, so at 0 it is the one from the right.
-    value = _one_sided(a.clamp(min=0), b.clamp(min=0), k)
-    if (a < 0).any() and (b < 0).any():
-        value = value + _one_sided((-a).relu(), (-b).relu(), k)
-    return value
+    # At 0 the gradient is the one from the right, where `abs` would give none.
+    # Points on opposite sides are independent, so one pass over the distances from 0 serves both.
+    a_right, b_right = a >= 0, b >= 0
+    return _one_sided(a.where(a_right, -a), b.where(b_right, -b), k) * (a_right == b_right)
 
 
 def _one_sided(a: Tensor, b: Tensor, k: int) -> Tensor:

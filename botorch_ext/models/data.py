@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.indexing import add_at
 from botorch_ext.rounding import DOUBLE
 
 
@@ -20,7 +21,7 @@ class Summary(NamedTuple):
 
 
 class PartlyKnown(NamedTuple):
-    """What `construct_inputs` hands over as `train_Yvar` when NaN marks the unknown variances."""
+    """A `train_Yvar` that is expected to hold NaN for the unknown variances."""
 
     variance: Tensor
 
@@ -65,8 +66,7 @@ def read_rows(
     if train_X.ndim != 2 or not train_X.numel():
         raise ValueError(
             f"`{name}` must be n x d with at least one row, not {tuple(train_X.shape)}. Use "
-            "`.unsqueeze(-1)` for one input, one model for each batch of data, and "
-            "`model.leave_one_out()` in place of `batch_cross_validation`."
+            "`.unsqueeze(-1)` for one input."
         )
     check_finite(name, train_X)
     outputs = train_Y.mean if isinstance(train_Y, Summary) else train_Y
@@ -119,23 +119,20 @@ def _read_column(name: str, column: Tensor, X: Tensor) -> Tensor:
     _check_tensor(name, column)
     if column.shape != (len(X), 1):
         raise ValueError(
-            f"`{name}` must be {len(X)} x 1, a row for each row of the inputs, not "
-            f"{tuple(column.shape)}. Use `.unsqueeze(-1)` on a vector, repeat rows of the inputs "
-            "for replications, and put one model for each output in a `ModelListGP`."
+            f"`{name}` must be {len(X)} x 1, a row for each row of the inputs and a column for "
+            f"each output, not {tuple(column.shape)}. Use `.unsqueeze(-1)` on a vector, and "
+            "repeat rows of the inputs for replications."
         )
-    check_finite(name, column)
     if name == "train_Y":
+        check_finite(name, column)
         _check_magnitude(name, column)
     return column.detach().to(X, copy=True)[:, 0]
 
 
 def _read_variances(train_Yvar: Tensor | PartlyKnown, X: Tensor) -> Tensor:
-    if isinstance(train_Yvar, PartlyKnown):
-        unknown = train_Yvar.variance.isnan()
-        known = _read_variances(train_Yvar.variance.masked_fill(unknown, 0.0), X)
-        return known.masked_fill(unknown[:, 0], math.nan)
-    known = _read_column("train_Yvar", train_Yvar, X)
-    check_variances("train_Yvar", known)
+    given = train_Yvar.variance if isinstance(train_Yvar, PartlyKnown) else train_Yvar
+    known = _read_column("train_Yvar", given, X)
+    check_variances("train_Yvar", known.masked_fill(known.isnan(), 0.0))
     return known
 
 
@@ -179,7 +176,7 @@ def pool(rows: Rows) -> tuple[Rows, Tensor]:
     first = torch.as_tensor(np.sort(first_rows), device=site.device)
 
     def total(values: Tensor) -> Tensor:
-        return values.new_zeros(len(first)).index_add_(0, site, values)
+        return add_at(values.new_zeros(len(first)), site, values)
 
     exact = (rows.known == 0).double()
     is_exact = total(exact) > 0

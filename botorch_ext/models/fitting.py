@@ -56,7 +56,8 @@ def _get(name: str, module: Module) -> Tensor:
 
 def _set(name: str, module: Module, value: Tensor) -> None:
     with torch.no_grad():
-        getattr(module, name).copy_(value)
+        raw = getattr(module, name)
+        raw.copy_(value.reshape(raw.shape))
 
 
 def with_priors(module: Module, loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
@@ -72,6 +73,7 @@ def minimize_loss(
     options: Mapping[str, Any] | None = None,
     timeout_sec: float | None = None,
     only: Collection[Tensor] | None = None,
+    try_starts: bool = True,
 ) -> float:
     """Run L-BFGS-B on `module`'s trainable parameters, and leave them at the best point seen.
 
@@ -83,6 +85,7 @@ def minimize_loss(
         options: Options for SciPy's L-BFGS-B.
         timeout_sec: Stop at the first iteration that ends after this time.
         only: Restrict the search to these parameters.
+        try_starts: False ignores `starts`, as a restart from random values must.
 
     Returns:
         The lowest loss.
@@ -109,7 +112,7 @@ def minimize_loss(
         )
 
     bounds = Bounds(side(0, -math.inf), side(1, math.inf))
-    return search(parameters, objective, starts, options, timeout_sec, bounds)
+    return search(parameters, objective, starts if try_starts else (), options, timeout_sec, bounds)
 
 
 def search(

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from botorch.exceptions import ModelFittingError, UnsupportedError
 from botorch.utils.types import DEFAULT
-from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
@@ -32,13 +32,15 @@ class IntrinsicKrigingGP(DenseKrigingGP):
 
     Args:
         train_X: `n x d` inputs, in any units. Repeated rows are replications.
-        train_Y: `n x 1` outputs, in any units.
-        train_Yvar: `n x 1` variances of the rows of `train_Y`; zeros make the model interpolate.
-            If None, the noise is learnt as in `StochasticKrigingGP`.
+        train_Y: `n x m` outputs, in any units. Each output and batch gets a model of its own.
+        train_Yvar: `n x m` variances of the rows of `train_Y`; zeros make the model interpolate.
+            Where None or NaN, the noise is learnt as in `StochasticKrigingGP`.
         order: `k`, for all inputs or one for each. With "auto", each fit chooses 0, 1 or 2 by
             leave-one-out cross-validation, and the order is 0 until the first.
         input_transform: The default scales the sites to the unit cube; None turns that off.
         outcome_transform: The default standardises the site means; None turns that off.
+        likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
+        mean_module: Must be None: the model estimates its own trend.
 
     Example:
         >>> model = IntrinsicKrigingGP(train_X, train_Y, order="auto")
@@ -59,8 +61,11 @@ class IntrinsicKrigingGP(DenseKrigingGP):
         order: int | Sequence[int] | str = 0,
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
+        likelihood: GaussianLikelihood | None = None,
+        mean_module: None = None,
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        data = (train_X, train_Y, train_Yvar)
+        super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
         sample = self.sample()
         self._chooses_order = isinstance(order, str)
         orders = first_order(order, sample.X.shape[-1])
@@ -81,14 +86,15 @@ class IntrinsicKrigingGP(DenseKrigingGP):
         """Take the orders from a `state_dict`."""
         self.covar_module.order, self._cache = read_order(state, len(self.order)), None
 
-    def compute_custom_loss(self, mll: MarginalLogLikelihood) -> Tensor:
-        """The loss that `custom_fit` minimises, per site, for BoTorch's own optimisers."""
+    def _check_one_loss(self) -> None:
         if self._chooses_order:
             raise UnsupportedError(
                 '`order="auto"` is chosen only by `fit_gpytorch_mll` with its default optimiser. '
                 "Use that, or give a fixed `order`."
             )
-        return super().compute_custom_loss(mll)
+
+    def _badness(self, sample: Sample) -> float:
+        return self._held_out_loss(sample) if self._chooses_order else super()._badness(sample)
 
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
         return drift_terms(self.order)

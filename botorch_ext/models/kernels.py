@@ -7,12 +7,15 @@ from functools import partial
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
+from botorch.sampling.pathwise import gen_kernel_features
 from gpytorch import settings
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from botorch_ext.linalg.features import FeatureMap, MaternFeatures
 from botorch_ext.linalg.kriging import Covariance
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.fitting import put_on_log_scale
@@ -33,6 +36,15 @@ class ScaledMatern(ScaleKernel):
         super().__init__(MaternKernel(nu=2.5, ard_num_dims=len(width)))
         _add_weak_priors(self, width, variance, variance_spread)
 
+    @property
+    def lengthscale(self) -> Tensor:
+        """The `1 x d` length scales, where BoTorch's default kernel has them."""
+        return self.base_kernel.lengthscale
+
+    @lengthscale.setter
+    def lengthscale(self, value: Any) -> None:
+        self.base_kernel.lengthscale = value
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch") or (diag and x1 is not x2):
             return super().forward(x1, x2, diag=diag, **params)
@@ -44,6 +56,12 @@ class ScaledMatern(ScaleKernel):
         """The kernel at its present parameters."""
         lengthscale, variance = fixed_copies(self.base_kernel.lengthscale, self.outputscale)
         return StationaryCovariance(partial(_scaled_matern, lengthscale, variance), variance)
+
+    def features(self, X: Tensor, count: int) -> FeatureMap:
+        """Random features whose inner products estimate the kernel, at its present parameters."""
+        lengthscale, variance = fixed_copies(self.lengthscale, self.outputscale)
+        unit = MaternFeatures(X, count)
+        return lambda points: variance.sqrt() * unit(points / lengthscale)
 
 
 def stationary_kernel(name: str, width: Tensor, variance: Tensor) -> Kernel:
@@ -83,6 +101,20 @@ def lengthscale_starts(kernel: Kernel, width: Tensor) -> list[dict[Tensor, Tenso
         if start:
             starts.append(start)
     return starts
+
+
+def kernel_features(kernel: Kernel, X: Tensor, count: int) -> FeatureMap:
+    """About `count` random features of a float64 snapshot of `kernel`, for sites `X`."""
+    if "features" in vars(type(kernel)):  # not inherited: a subclass may compute otherwise
+        return kernel.features(X, count)
+    kernel = copy.deepcopy(kernel).double().requires_grad_(False)
+    try:
+        return gen_kernel_features(kernel, num_inputs=X.shape[-1], num_outputs=count)
+    except NotImplementedError as error:
+        raise UnsupportedError(
+            f"BoTorch has no random features for this {type(kernel).__name__}, so no paths can be "
+            "drawn. Use a Matérn or RBF kernel, or `MaxPosteriorSampling` on a set of candidates."
+        ) from error
 
 
 class KernelCovariance:

@@ -6,11 +6,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_ext.linalg.features import Draws, linear_draws
 from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingProcess, negative_log_likelihood
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import input_scale
 from botorch_ext.models.fitting import Start
-from botorch_ext.models.kernels import KernelCovariance, lengthscale_starts
+from botorch_ext.models.kernels import KernelCovariance, kernel_features, lengthscale_starts
 from botorch_ext.models.misfit import NEGLIGIBLE_NOISE, check_residuals
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.trend import PolynomialBasis
@@ -82,7 +83,14 @@ class DenseKrigingGP(SimulationGP):
         return negative_log_likelihood(K, noise, F, sample.y, self._restricted, self._nugget)
 
     def _site_covariance(self, X: Tensor) -> Tensor:
-        return KernelCovariance(self.covar_module)(X, X)
+        return self._covariance(X, X)
+
+    def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        return KernelCovariance(self.covar_module)(a, b)
+
+    def draw_prior(self, shape: torch.Size, features: int) -> Draws:
+        X = self.sample().X
+        return linear_draws(kernel_features(self.covar_module, X, features), X, shape)
 
     def _starts(self, sample: Sample) -> list[Start]:
         return [*lengthscale_starts(self.covar_module, input_scale(sample.X))]

@@ -5,24 +5,27 @@ from typing import Any, Self
 import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import InputPerturbation, Normalize
 from botorch.utils.types import DEFAULT
 from gpytorch import Module
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
+from botorch_ext.linalg.features import Draws
 from botorch_ext.linalg.kriging import negative_log_likelihood
 from botorch_ext.linalg.lattice.dissection import dissect
 from botorch_ext.linalg.lattice.eigenbasis import EigenbasisSolver, check_box
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.linalg.lattice.prior import NEIGHBOURHOODS, LatticeSolver, couplings
-from botorch_ext.linalg.lattice.process import LatticeProcess
+from botorch_ext.linalg.lattice.process import LatticeCovariance, LatticeProcess
 from botorch_ext.linalg.lattice.sparse import SparseSolver
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, output_scale, read_rows
 from botorch_ext.models.fitting import Start, put_on_log_scale
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.sample import Sample
+from botorch_ext.models.transforms import UnitCube
 from botorch_ext.space import Domain, Space
 
 
@@ -35,15 +38,17 @@ class LatticeGMRF(SimulationGP):
 
     Args:
         train_X: `n x d` nodes. Repeated rows are replications.
-        train_Y: `n x 1` outputs, in any units.
-        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, they are learnt.
+        train_Y: `n x m` outputs, in any units. Each output and batch gets a model of its own.
+        train_Yvar: `n x m` variances of the rows of `train_Y`. None or NaN has them learnt.
         space: A `Space` of integers, or the bounds of a full box. By default, the bounds of
             `input_transform`, or else the smallest box that holds `train_X`.
         neighbourhood: "axial" joins nodes one step apart along one axis, and "diagonal" joins
             nodes at most one step apart along every axis.
-        input_transform: None, or a `Normalize` such as Ax passes. Rescaling cannot change which
-            nodes are neighbours, so only its bounds are used.
+        input_transform: None, an `InputPerturbation`, or a `Normalize` such as Ax passes. Rescaling
+            cannot change which nodes are neighbours, so only the bounds of that are used.
         outcome_transform: The default standardises the site means; None turns that off.
+        likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
+        mean_module: Must be None: the model estimates its own trend.
 
     Example:
         >>> model = LatticeGMRF(train_X, train_Y, space=Space([(0, 30), (-9, 9)], integer=True))
@@ -58,13 +63,18 @@ class LatticeGMRF(SimulationGP):
         train_Yvar: Tensor | None = None,
         space: Any = None,
         neighbourhood: str = "axial",
-        input_transform: Normalize | None = None,
+        input_transform: Normalize | InputPerturbation | None = None,
         outcome_transform: Any = DEFAULT,
+        likelihood: GaussianLikelihood | None = None,
+        mean_module: None = None,
     ) -> None:
         X = read_rows(train_X, train_Y, train_Yvar).X
         self._lattice = read_lattice(_choose_space(space, input_transform, X), neighbourhood)
         self._neighbourhood = neighbourhood
-        super().__init__(train_X, train_Y, train_Yvar, None, outcome_transform)
+        perturbation = input_transform if isinstance(input_transform, InputPerturbation) else None
+        super().__init__(
+            train_X, train_Y, train_Yvar, perturbation, outcome_transform, likelihood, mean_module
+        )
         variance = output_scale(self.sites()).square()
         self.field = _Field(self._lattice, variance).to(self._rows.X)
 
@@ -123,6 +133,15 @@ class LatticeGMRF(SimulationGP):
         sites, noise = self._lattice.nearest(sample.X), sample.noise(self.likelihood.noise)
         K, F = self.prior().covariance(sites, sites), torch.ones_like(sample.X[:, :1])
         return negative_log_likelihood(K, noise, F, sample.y, restricted=False)
+
+    def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        return LatticeCovariance(self._lattice, self.prior())(a, b)
+
+    def draw_prior(self, shape: torch.Size, features: int) -> Draws:
+        """The draws are exact, so they need no random `features`."""
+        process = self.solved()
+        assert isinstance(process, LatticeProcess)
+        return LatticeCovariance(self._lattice, process.prior).draw(shape, self.sites().X)
 
     def _starts(self, sample: Sample) -> list[Start]:
         return [{self.field.raw_slack: torch.zeros_like(self.field.raw_slack)}]
@@ -188,10 +207,11 @@ def read_lattice(space: Any, neighbourhood: str) -> Lattice:
 
 
 def _choose_space(space: Any, transform: Any, X: Tensor) -> Any:
-    if transform is not None and transform is not DEFAULT and type(transform) is not Normalize:
+    is_known = type(transform) in (Normalize, UnitCube, InputPerturbation)
+    if transform is not None and transform is not DEFAULT and not is_known:
         raise UnsupportedError(
-            "`LatticeGMRF` works on the integers themselves, so `input_transform` must be None or "
-            "a `Normalize`. In Ax, set `input_transform_classes=None`."
+            "`LatticeGMRF` works on the integers themselves, so `input_transform` must be None, "
+            "a `Normalize` or an `InputPerturbation`. In Ax, set `input_transform_classes=None`."
         )
     if space is not None:
         return space

@@ -41,6 +41,7 @@ def fit_matern(
     starts: Iterable[Start] = (),
     options: Mapping[str, Any] | None = None,
     timeout_sec: float | None = None,
+    try_starts: bool = True,
 ) -> None:
     """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would."""
     owners = _owners(kernel, likelihood)
@@ -49,7 +50,7 @@ def fit_matern(
     floor = flatten(getattr(m, f"raw_{name}_constraint").lower_bound for m, name in owners)
     centre, spread = flatten(p.loc for p in priors), flatten(p.scale for p in priors)
     X, dof, deviations = sample.X - sample.X.mean(0), float(sample.dof), float(sample.spread)
-    learns_noise = likelihood.raw_noise.requires_grad
+    learns_noise, starts = likelihood.raw_noise.requires_grad, starts if try_starts else ()
 
     def objective(raw: np.ndarray, with_gradient: bool) -> tuple[float, np.ndarray | None]:
         if raw.max() > 700:  # exp would overflow

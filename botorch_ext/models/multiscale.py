@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_ext.checks import check_count
+from botorch_ext.linalg.features import FeatureMap
 from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
 from botorch_ext.models.fitting import put_on_log_scale
 from botorch_ext.models.kernels import fixed_copies
@@ -50,6 +51,10 @@ class MultiScaleKernel(Kernel):
         """The kernel at its present parameters."""
         (variances,) = fixed_copies(self.variances)
         return MultiScale(Frame.of_cube(self.d, variances), variances)
+
+    def features(self, X: Tensor, count: int) -> FeatureMap:
+        """Features whose inner products estimate the kernel, at its present parameters."""
+        return self.frozen().random_features(count)
 
     def _frame(self, X: Tensor) -> Frame:
         if X.shape[-1] != self.d:

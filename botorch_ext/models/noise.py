@@ -1,16 +1,21 @@
 """How the variance of one replication changes with x."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from botorch_ext.linalg.indexing import add_at
 from botorch_ext.linalg.kriging import KrigingSystem
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.data import Rows, input_scale, output_scale
 from botorch_ext.models.fitting import put_on_log_scale
-from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
+from botorch_ext.models.kernels import ScaledMatern, fixed_copies, lengthscale_starts
+from botorch_ext.models.likelihood import SimulationLikelihood
 from botorch_ext.models.matern_fit import fit_matern
 from botorch_ext.models.sample import Sample
 from botorch_ext.rounding import is_noise
@@ -24,7 +29,7 @@ _UNSEEN = 0.1  # degrees of freedom with spread that a neighbourhood of ties is 
 _BLOCK = 2**21  # entries of a points-by-knots matrix held at once
 
 
-def noise_likelihood(sites: Rows) -> GaussianLikelihood:
+def noise_likelihood(sites: Rows) -> SimulationLikelihood:
     """A likelihood whose `noise` is the level that multiplies the noise curve."""
     variance, learnt = output_scale(sites).square(), sites.known.isnan()
     dof = (sites.size - 1)[learnt].sum()
@@ -34,7 +39,7 @@ def noise_likelihood(sites: Rows) -> GaussianLikelihood:
         spread = sites.spread[learnt].sum() + _unseen_spread(sites)
         typical = spread / dof if dof > 0 else _UNREPLICATED * variance
     floor = torch.minimum(1e-10 * variance, 1e-6 * typical) if typical > 0 else 1e-10 * variance
-    likelihood = GaussianLikelihood().to(variance)
+    likelihood = SimulationLikelihood().to(variance)
     put_on_log_scale(likelihood.noise_covar, "noise", typical.clamp_min(floor), 3.0, floor)
     return likelihood.requires_grad_(bool(learnt.any()))
 
@@ -93,12 +98,14 @@ class NoiseCurve(Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """The `... x n` relative variances at the `... x n x d` untransformed points `X`."""
+        return self.frozen()(X)
+
+    def frozen(self) -> Callable[[Tensor], Tensor]:
+        """`forward` at the present parameters, which later changes do not reach."""
         if not self.weights.any():
-            return X.new_ones(X.shape[:-1])
-        scaled = ((X - self.origin) / self.lengthscale).flatten(end_dim=-2)
-        knots, weights = self.knots.to(X), self.weights.to(X)
-        parts = [matern52(part, knots) @ weights for part in scaled.split(_BLOCK // _KNOTS)]
-        return (torch.cat(parts) + self.offset).exp().reshape(X.shape[:-1])
+            return partial(_constant, self.offset.new_ones((), dtype=torch.float64))
+        state = (self.origin, self.lengthscale, self.knots, self.weights, self.offset)
+        return partial(_curve, *fixed_copies(*state))
 
     def fit(self, sites: Rows) -> None:
         """Krige the log sample variances, allowing for their bias and their sampling variance."""
@@ -130,6 +137,18 @@ class NoiseCurve(Module):
             self.knots.zero_()[: len(X)] = X / lengthscale
             self.weights[: len(X)] = kernel.outputscale * weights
             self.offset.copy_(-(K @ weights).mean())
+
+
+def _constant(value: Tensor, X: Tensor) -> Tensor:
+    return value.expand(X.shape[:-1])
+
+
+def _curve(
+    origin: Tensor, lengthscale: Tensor, knots: Tensor, weights: Tensor, offset: Tensor, X: Tensor
+) -> Tensor:
+    scaled = ((X - origin) / lengthscale).flatten(end_dim=-2)
+    parts = [matern52(part, knots) @ weights for part in scaled.split(_BLOCK // _KNOTS)]
+    return (torch.cat(parts) + offset).exp().reshape(X.shape[:-1])
 
 
 def _fill_ties(X: Tensor, y: Tensor, dof: Tensor) -> Tensor:
@@ -167,22 +186,25 @@ def _gather(X: Tensor, spread: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Ten
         labels[group] = label
     columns = torch.column_stack([X * dof.unsqueeze(-1), spread, dof])
     totals = columns.new_zeros(_KNOTS, columns.shape[-1])
-    totals.index_add_(0, torch.as_tensor(labels, device=X.device), columns)
+    add_at(totals, torch.as_tensor(labels, device=X.device), columns)
     return totals[:, :-2] / totals[:, -1:], totals[:, -2], totals[:, -1]
 
 
-def interpolate_known_noise(sites: Rows, X: Tensor) -> Tensor:
-    """The variance of one row at `X`, from the given ones by inverse-distance weighting.
+def known_noise(sites: Rows) -> Callable[[Tensor], Tensor]:
+    """The variance of one row at any points, from the given ones by inverse-distance weighting.
 
     This (Shepard, 1968) returns the given variance at a site and stays within their range.
     """
     variances = sites.known * sites.size
     if (variances == variances[0]).all():
-        return variances[0].expand(X.shape[:-1])
+        return partial(_constant, variances[0])
     origin, width = sites.X.amin(0), input_scale(sites.X)
-    known_X, power = (sites.X - origin) / width, 1 + max(X.shape[-1], 2) / 2
-    parts = []
-    for part in ((X - origin) / width).flatten(end_dim=-2).split(max(1, _BLOCK // len(known_X))):
-        distance = torch.cdist(part, known_X, compute_mode="donot_use_mm_for_euclid_dist")
-        parts.append(torch.softmax(-power * (distance.square() + 1e-30).log(), -1) @ variances)
+    return partial(_shepard, origin, width, (sites.X - origin) / width, variances)
+
+
+def _shepard(origin: Tensor, width: Tensor, sites: Tensor, values: Tensor, X: Tensor) -> Tensor:
+    power, parts = 1 + max(X.shape[-1], 2) / 2, []
+    for part in ((X - origin) / width).flatten(end_dim=-2).split(max(1, _BLOCK // sites.numel())):
+        squared = (part.unsqueeze(-2) - sites).square().sum(-1)
+        parts.append(torch.softmax(-power * (squared + 1e-30).log(), -1) @ values)
     return torch.cat(parts).reshape(X.shape[:-1])

@@ -11,21 +11,27 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_ext.models.data import Rows, Summary, pool, read_rows
+from botorch_ext.models.likelihood import SimulationLikelihood, read_likelihood
 from botorch_ext.models.misfit import check_scatter
 from botorch_ext.models.noise import (
     NoiseCurve,
     allow_for_ties,
-    interpolate_known_noise,
+    known_noise,
     noise_likelihood,
     without_rounding,
 )
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.snapshot import Snapshot
 from botorch_ext.models.transforms import (
+    UnitCube,
     affine_map,
+    from_solver,
+    multiply_points,
     prepare_input_transform,
     prepare_outcome_transform,
+    to_solver,
     transform_rows,
+    transform_state,
 )
 
 
@@ -40,6 +46,8 @@ class _Pooled(NamedTuple):
 class PooledModel(GPyTorchModel, ExactGP):
     """Stores the user's rows, untransformed, and shows them as a solver or BoTorch wants them."""
 
+    likelihood: SimulationLikelihood
+
     def __init__(
         self,
         train_X: Tensor,
@@ -47,7 +55,16 @@ class PooledModel(GPyTorchModel, ExactGP):
         train_Yvar: Tensor | None,
         input_transform: Any,
         outcome_transform: Any,
+        likelihood: Any = None,
+        mean_module: Any = None,
     ) -> None:
+        if mean_module is not None:
+            raise UnsupportedError(
+                "This model estimates its own trend, with its uncertainty, so leave out "
+                "`mean_module`. A constant is the default; for a polynomial pass `trend` to "
+                "`StochasticKrigingGP` or `order` to `IntrinsicKrigingGP`. Subtract a known mean "
+                "from `train_Y`."
+            )
         rows = read_rows(train_X, train_Y, train_Yvar)
         sites = pool(rows)[0]
         self._check_sites(sites.X)
@@ -55,7 +72,12 @@ class PooledModel(GPyTorchModel, ExactGP):
         input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
         outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
         pooled = _pool_transformed(outcome_transform, rows)
-        ExactGP.__init__(self, None, None, noise_likelihood(pooled.sites).to(rows.X))
+        own = (
+            noise_likelihood(pooled.sites)
+            if likelihood is None
+            else read_likelihood(likelihood, rows)
+        )
+        ExactGP.__init__(self, None, None, own.to(rows.X))
         # BoTorch tests `hasattr`, so an absent transform must not be stored as None.
         if input_transform is not None:
             self.input_transform = input_transform
@@ -108,21 +130,40 @@ class PooledModel(GPyTorchModel, ExactGP):
         return allow_for_ties(self.sample(), sites, self.noise_curve(sites.X))
 
     def inputs(self, X: Tensor) -> Tensor:
-        """Points in the user's units as a solver takes them."""
+        """Points in the user's units as a solver and `covar_module` take them."""
         self._check_points(X)
-        return self.transform_inputs(X.to(self._rows.X.dtype)).double()
+        return to_solver(self._transform, X.to(self._rows.X.dtype)).double()
+
+    def perturbed(self, X: Tensor) -> Tensor:
+        """`X`, or the points that a one-to-many `input_transform` makes of it. Units stay."""
+        return multiply_points(self._transform, X)
+
+    @property
+    def _transform(self) -> Any:
+        return self._modules.get("input_transform")
 
     def _training_inputs(self, X: Tensor) -> Tensor:
-        if hasattr(self, "input_transform"):
-            X = self.input_transform.preprocess_transform(X.to(self._rows.X.dtype))
+        if self._transform is not None:
+            X = to_solver(self._transform, X.to(self._rows.X.dtype), are_sites=True)
         return X.double()
 
-    def _replication_noise(self, X: Tensor) -> Tensor:
-        """The `... x n` variances of one replication at untransformed `X`, in transformed units."""
-        self._check_points(X)
-        if self._rows.known.isnan().any():
-            return self.likelihood.noise.detach() * self.noise_curve(X.double())
-        return interpolate_known_noise(self.sites(), X.double())
+    def _user_units(self, X: Tensor) -> Tensor:
+        """Points in the units of `train_inputs`, and so of `model(X)`, in the user's."""
+        return from_solver(self._transform, X) if self._has_transformed_inputs else X
+
+    def _solver_units(self, X: Tensor) -> Tensor:
+        """Points in the units of `train_inputs` as a solver takes them."""
+        return X.double() if self._has_transformed_inputs else self.inputs(X)
+
+    def _noise_function(self) -> Callable[[Tensor], Tensor]:
+        """The variance of one replication, in transformed units, at float64 points in the user's.
+
+        It is built once for many calls, which then read nothing back from the device.
+        """
+        if not self._rows.known.isnan().any():
+            return known_noise(self.sites())
+        level, curve = self.likelihood.noise.detach(), self.noise_curve.frozen()
+        return lambda X: level * curve(X)
 
     def affine_map(self) -> tuple[Any, Any] | None:
         """The outcome transform as a shift and a scale, if it is that simple."""
@@ -154,13 +195,21 @@ class PooledModel(GPyTorchModel, ExactGP):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        """The distinct sites: as in BoTorch, transformed in eval mode and not in train mode."""
-        X = self._stack(lambda rows: rows.X, event_dims=2)
-        return ((X if self.training else self._training_inputs(X).detach()).to(self._rows.X),)
+        """The distinct sites. As in BoTorch, a given `input_transform` applies in eval mode."""
+        X = self._original_train_inputs
+        return (self._training_inputs(X).detach().to(X) if self._has_transformed_inputs else X,)
 
     @train_inputs.setter
     def train_inputs(self, value: Any) -> None:
         _refuse_assignment(value)
+
+    @property
+    def _has_transformed_inputs(self) -> bool:  # type: ignore[override]
+        return not (self.training or isinstance(self._transform, UnitCube | None))
+
+    @property
+    def _original_train_inputs(self) -> Tensor:  # type: ignore[override]
+        return self._stack(lambda rows: rows.X, event_dims=2).to(self._rows.X)
 
     @property
     def train_targets(self) -> Tensor:
@@ -193,9 +242,7 @@ class PooledModel(GPyTorchModel, ExactGP):
         sites = pool(self._rows)[0].map(lambda column: column.to(self._rows.X))
         X, Y = sites.X, sites.mean.unsqueeze(-1)
         if inputs is not None:
-            X = inputs if isinstance(inputs, Tensor) else inputs[0]
-            if hasattr(self, "input_transform") and not self.training:
-                X = self.input_transform.untransform(X)
+            X = self._user_units(inputs if isinstance(inputs, Tensor) else inputs[0])
         if targets is not None:
             Y = targets.unsqueeze(-1)
             if hasattr(self, "outcome_transform"):
@@ -239,12 +286,15 @@ class PooledModel(GPyTorchModel, ExactGP):
     ) -> Any:
         """Load parameters. With `keep_transforms=False` the model's own transforms stay."""
         if not keep_transforms:
-            prefixes = ("input_transform.", "outcome_transform.")
-            own = {k: v for k, v in self.state_dict().items() if k.startswith(prefixes)}
-            state_dict = {**state_dict, **own}
+            state_dict = {**state_dict, **transform_state(self)}
         if assign:
             self.to(state_dict["noise_curve.offset"])
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(self.likelihood, SimulationLikelihood):  # as version 0.1.0 pickled it
+            self.likelihood = SimulationLikelihood.around(self.likelihood.noise_covar)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # How torch moves a module; the data must move with it.

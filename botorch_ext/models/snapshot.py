@@ -1,6 +1,7 @@
 """Noticing that a module has changed, so that what was computed from it can be dropped."""
 
 import torch
+from botorch.models.transforms.input import InputPerturbation
 from torch import Tensor
 from torch.nn import Module
 
@@ -9,20 +10,37 @@ class Snapshot:
     """The values of a module's parameters and buffers.
 
     Values are compared because GPyTorch sets parameters through `.data`, which leaves no other
-    trace.
+    trace. They are joined into one vector, so a comparison waits for the device only once.
     """
 
     def __init__(self, module: Module | None) -> None:
-        self.values = [tensor.detach().clone() for tensor in _state(module)]
+        parts = _parts(module)
+        self._kinds = [type(part) for part in parts]
+        self._names = [
+            (i, name)
+            for i, part in enumerate(parts)
+            if not isinstance(part, InputPerturbation)  # which rewrites a buffer at every call
+            for named in (part.named_parameters, part.named_buffers)
+            for name, _ in named(recurse=False)
+        ]
+        self._layout, self._values = self._read(parts)
 
     def matches(self, module: Module | None) -> bool:
-        """Whether `module` still has these values, dtypes and devices."""
-        state = _state(module)
-        return len(state) == len(self.values) and all(
-            a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
-            for a, b in zip(state, self.values, strict=True)
-        )
+        """Whether `module`, or a copy of it, still has these values, dtypes and devices."""
+        parts = _parts(module)
+        if [type(part) for part in parts] != self._kinds:
+            return False
+        layout, values = self._read(parts)
+        return layout == self._layout and all(map(torch.equal, values, self._values))
+
+    def _read(self, parts: list[Module]) -> tuple[list[tuple], list[Tensor]]:
+        layout, by_device = [], {}  # type: ignore[var-annotated]
+        for i, name in self._names:
+            tensor = getattr(parts[i], name)
+            layout.append((tensor.dtype, tensor.device, tensor.shape))
+            by_device.setdefault(tensor.device, []).append(tensor.detach().flatten())
+        return layout, [torch.cat(tensors) for tensors in by_device.values()]
 
 
-def _state(module: Module | None) -> list[Tensor]:
-    return [] if module is None else [*module.parameters(), *module.buffers()]
+def _parts(module: Module | None) -> list[Module]:
+    return [] if module is None else list(module.modules())

@@ -4,6 +4,7 @@ from typing import Any
 
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
@@ -26,9 +27,9 @@ class StochasticKrigingGP(StreamKrigingGP):
 
     Args:
         train_X: `n x d` inputs, in any units. Repeated rows are replications.
-        train_Y: `n x 1` outputs, in any units.
-        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, `V` is learnt: as a smooth
-            function where there are replications, and as a constant otherwise.
+        train_Y: `n x m` outputs, in any units. Each output and batch gets a model of its own.
+        train_Yvar: `n x m` variances of the rows of `train_Y`. Where None or NaN, `V` is learnt: as
+            a smooth function where there are replications, and as a constant otherwise.
         covar_module: Any GPyTorch kernel, on the transformed data. The default is Matérn 5/2 with
             a length scale for each input.
         trend: "constant" (ordinary Kriging), "linear" or "quadratic".
@@ -37,6 +38,8 @@ class StochasticKrigingGP(StreamKrigingGP):
         estimation: "reml" (restricted maximum likelihood) or "ml".
         train_stream: `n x 1` whole numbers. Rows with equal labels shared their random numbers, and
             the model learns how strongly that correlates their noise. -1 shares with no other row.
+        likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
+        mean_module: Must be None: the model estimates its own trend.
 
     Example:
         >>> model = StochasticKrigingGP(train_X, train_Y)
@@ -55,6 +58,8 @@ class StochasticKrigingGP(StreamKrigingGP):
         outcome_transform: Any = DEFAULT,
         estimation: str = "reml",
         train_stream: Tensor | None = None,
+        likelihood: GaussianLikelihood | None = None,
+        mean_module: None = None,
     ) -> None:
         check_choice("trend", trend, _DEGREES)
         check_choice("estimation", estimation, ("reml", "ml"))
@@ -62,7 +67,8 @@ class StochasticKrigingGP(StreamKrigingGP):
             not isinstance(covar_module, Kernel) or covar_module.batch_shape
         ):
             raise TypeError("`covar_module` must be a GPyTorch kernel with no batch shape.")
-        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        data = (train_X, train_Y, train_Yvar)
+        super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
         self.trend, self._restricted = trend, estimation == "reml"
         X = self.sample().X
         self._check_trend(X)

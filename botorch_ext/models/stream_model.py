@@ -1,5 +1,6 @@
 """Dense Kriging on rows that share random numbers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
 from botorch_ext.linalg.components import SMALLEST, Prior, fit_variances
+from botorch_ext.linalg.features import standard_normal
 from botorch_ext.linalg.kriging import KrigingProcess, negative_log_likelihood
 from botorch_ext.linalg.multiscale import TERMS, Frame
 from botorch_ext.linalg.process import Prediction
 from botorch_ext.models.data import Rows
+from botorch_ext.models.fitting import LogScale
 from botorch_ext.models.kernels import KernelCovariance
 from botorch_ext.models.kriging import DenseKrigingGP
 from botorch_ext.models.multiscale import MultiScaleKernel
@@ -83,6 +86,12 @@ class StreamKrigingGP(DenseKrigingGP):
 
     def _share(self, train_stream: Any) -> None:
         self._labels = read_streams(train_stream, len(self.rows.X))
+        is_learnt = self.rows.known.isnan().cpu().numpy()
+        if is_learnt.any() and (self._labels[~is_learnt] >= 0).any():
+            raise ValueError(
+                "When `train_Yvar` is partly NaN, only the rows of unknown variance can share a "
+                "stream. Label the others -1 in `train_stream`, or leave out `train_Yvar`."
+            )
         self.shared_noise = SharedNoise(self.sites().X, self.likelihood.noise).to(self.rows.X)
         self._check_sites(self._blocks().cells.X)
 
@@ -95,16 +104,20 @@ class StreamKrigingGP(DenseKrigingGP):
                 self._pooled_blocks = sites, Blocks.of(rows, self._labels)
         return self._pooled_blocks[1]
 
-    def _noise_terms(self, a: Tensor, b: Tensor, given: Tensor | None = None) -> Tensor:
+    def _relative_noise(self) -> Callable[[Tensor], Tensor]:
+        is_learnt = self.rows.known.isnan().any()
+        return self.noise_curve.frozen() if is_learnt else super()._noise_function()
+
+    def _noise_terms(
+        self,
+        a: Tensor,
+        b: Tensor,
+        given: Tensor | None = None,
+        relative: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
         """The shared terms and then a site's own. `given` are variances at `a`, if it is `b`."""
-        if self.rows.known.isnan().any():
-            squares = self.noise_curve(a), self.noise_curve(b)
-        else:
-            squares = (
-                (given, given)
-                if given is not None
-                else (super()._replication_noise(a), super()._replication_noise(b))
-            )
+        relative = relative or self._relative_noise()
+        squares = (relative(a), relative(b)) if given is None else (given, given)
         sd_a, sd_b = (square.clamp_min(1e-300).sqrt() for square in squares)
         terms = self.shared_noise.terms(a, b, sd_a, sd_b)
         is_same = (
@@ -130,12 +143,33 @@ class StreamKrigingGP(DenseKrigingGP):
         is_learnt = known.isnan()  # the others were added by conditioning, on streams of their own
         return self._noise_terms(X, X) * blocks.overlap() * is_learnt, known.nan_to_num(0.0)
 
-    def _replication_noise(self, X: Tensor) -> Tensor:
+    def _noise_function(self) -> Callable[[Tensor], Tensor]:
         if self._labels is None or not self.rows.known.isnan().any():
-            return super()._replication_noise(X)
-        self._check_points(X)
-        alone = X.double().unsqueeze(-2)
-        return self._within_a_stream(alone, alone)[..., 0, 0]
+            return super()._noise_function()
+        weights, relative = self._noise_weights().detach(), self._relative_noise()
+
+        def noise(X: Tensor) -> Tensor:
+            alone = X.unsqueeze(-2)
+            terms = self._noise_terms(alone, alone, relative=relative)
+            return torch.tensordot(weights, terms, 1)[..., 0, 0]
+
+        return noise
+
+    def _draw_site_noise(self, shape: torch.Size) -> tuple[Tensor, Tensor]:
+        if self._labels is None:
+            return super()._draw_site_noise(shape)
+        terms, known = self._cell_noise_terms()
+        noise = torch.tensordot(self._noise_weights(), terms, 1) + known.diag()
+        root = stable_cholesky(noise, noise.diagonal().mean().clamp_min(1e-300))
+        draws = standard_normal(known, *shape, len(known)) @ root.mT
+        return self.sample().X[self._blocks().site], draws
+
+    def _check_independent_sites(self) -> None:
+        if self._labels is not None:
+            raise UnsupportedError(
+                "Under `train_stream` the sites' means share noise and do not hold all of the "
+                "data. Use `model.leave_one_out()` and `ExactMarginalLogLikelihood`."
+            )
 
     def _solve(self, sample: Sample) -> KrigingProcess:
         if self._labels is None:
@@ -161,6 +195,7 @@ class StreamKrigingGP(DenseKrigingGP):
             len(self._trend_terms(sample.X.shape[-1])) == 1 and self._restricted and not settings
         )
         is_plain &= self._labels is not None and bool(self.rows.known.isnan().all())
+        is_plain &= isinstance(self.likelihood.noise_covar.raw_noise_constraint, LogScale)
         trainable = [p for p in self.parameters() if p.requires_grad]
         if not is_plain or type(kernel) is not MultiScaleKernel or len(trainable) != 3:
             return super()._fit_parameters(sample, **settings)

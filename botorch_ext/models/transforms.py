@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms.input import InputTransform, Normalize
+from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Normalize
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.utils.types import DEFAULT
 from torch import Tensor
@@ -13,24 +13,89 @@ from torch import Tensor
 from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale
 
 
+class UnitCube(Normalize):
+    """The default scaling, which only the solver sees.
+
+    A default `SingleTaskGP` has no input transform, so its callers pass raw points to `model(X)`
+    and take `train_inputs` for raw. To them this is the identity.
+    """
+
+    def __init__(self, X: Tensor) -> None:
+        # Explicit bounds, because `Normalize` treats a learnt range below 1e-8 as no range.
+        low = X.amin(0)
+        bounds = torch.stack([low, low + input_scale(X)])
+        super().__init__(X.shape[-1], bounds=bounds)
+
+    def scale(self, X: Tensor) -> Tensor:
+        """`X` with the sites' range as the unit cube."""
+        return (X - self._offset) / self._coefficient
+
+    def transform(self, X: Tensor) -> Tensor:
+        return X
+
+    def untransform(self, X: Tensor) -> Tensor:
+        return X
+
+
 def prepare_input_transform(transform: Any, X: Tensor) -> InputTransform | None:
     """The transform to use, in eval mode, with whatever it learns from the sites `X` learnt."""
     if transform is None:
         return None
     if transform is DEFAULT:
-        # Explicit bounds, because `Normalize` treats a learnt range below 1e-8 as no range.
-        low = X.amin(0)
-        return Normalize(X.shape[-1], bounds=torch.stack([low, low + input_scale(X)])).eval()
+        return UnitCube(X).eval()
     if not isinstance(transform, InputTransform):
         raise TypeError("`input_transform` must be a BoTorch InputTransform, DEFAULT or None.")
-    if transform.is_one_to_many:
-        raise UnsupportedError(
-            "`input_transform` turns one point into many, which this model does not support. "
-            "Perturb the inputs inside the simulator, or use `SingleTaskGP`."
-        )
     with torch.no_grad():
-        transform.to(X)(X)
+        transform.to(X)
+        if transform.is_one_to_many:
+            transform.train()  # in eval mode it would multiply the sites
+        shape = transform(X).shape
+    if shape[:-1] != X.shape[:-1]:
+        raise UnsupportedError(
+            f"`input_transform` turns {len(X)} sites into shape {tuple(shape)}, but each needs one "
+            "place. Give it no batch shape, and `transform_on_train=False` if it is one-to-many."
+        )
     return transform.eval()
+
+
+def to_solver(transform: InputTransform | None, X: Tensor, are_sites: bool = False) -> Tensor:
+    """Points in the user's units as a solver takes them, one for one."""
+    for step in _steps(transform):
+        if isinstance(step, UnitCube):
+            X = step.scale(X)
+        elif not step.is_one_to_many:
+            X = step.preprocess_transform(X) if are_sites else step(X)
+    return X
+
+
+def from_solver(transform: InputTransform | None, X: Tensor) -> Tensor:
+    """The inverse of `to_solver`."""
+    for step in reversed(_steps(transform)):
+        if isinstance(step, UnitCube):
+            X = step.offset + step.coefficient * X
+        elif not step.is_one_to_many:
+            X = step.untransform(X)
+    return X
+
+
+def multiply_points(transform: InputTransform | None, X: Tensor) -> Tensor:
+    """The points, in the user's units, that a one-to-many transform makes of `X`."""
+    if transform is None or not transform.is_one_to_many:
+        return X
+    steps = _steps(transform)
+    while not steps[-1].is_one_to_many:
+        steps.pop()
+    for step in steps:
+        X = step(X)
+    for step in reversed(steps):
+        X = X if step.is_one_to_many else step.untransform(X)
+    return X
+
+
+def _steps(transform: Any) -> list[InputTransform]:
+    if isinstance(transform, ChainedInputTransform):
+        return [step for part in transform.values() for step in _steps(part)]
+    return [] if transform is None else [transform]
 
 
 def prepare_outcome_transform(transform: Any, rows: Rows, sites: Rows) -> OutcomeTransform | None:
@@ -53,6 +118,18 @@ def prepare_outcome_transform(transform: Any, rows: Rows, sites: Rows) -> Outcom
     else:
         transform(rows.mean.unsqueeze(-1), X=rows.X)
     return transform.to(rows.X.device).eval()
+
+
+def transform_state(model: torch.nn.Module) -> dict[str, Tensor]:
+    """The entries of a model's state dict that belong to its transforms."""
+    kinds = (InputTransform, OutcomeTransform)
+    prefixes = tuple(f"{name}." for name, part in model.named_modules() if isinstance(part, kinds))
+    return {name: value for name, value in model.state_dict().items() if name.startswith(prefixes)}
+
+
+def is_affine(transform: OutcomeTransform | None) -> bool:
+    """Whether the transform is only a shift and a scale, so that the posterior stays normal."""
+    return transform is None or type(transform) is Standardize
 
 
 def affine_map(transform: OutcomeTransform | None) -> tuple[Any, Any] | None:

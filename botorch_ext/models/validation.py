@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.indexing import add_at
 from botorch_ext.linalg.process import Process
 from botorch_ext.models.sample import Sample
 
@@ -61,7 +62,7 @@ def add_other_rows(
     """Update each row's prediction, made without its site, by the site's other rows."""
 
     def others(values: Tensor) -> Tensor:
-        return torch.zeros_like(values).index_add_(0, site, values)[site] - values
+        return add_at(torch.zeros_like(values), site, values)[site] - values
 
     exact = (noise == 0).double()
     precision = torch.where(noise > 0, 1 / noise, 0.0)

@@ -10,17 +10,14 @@ from botorch.acquisition import LogExpectedImprovement, PosteriorMean, qKnowledg
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
-from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP
 from botorch.models.transforms import Log, Normalize, Standardize
-from botorch.models.transforms.input import InputPerturbation, Warp
+from botorch.models.transforms.input import Warp
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import ListSampler, SobolQMCNormalSampler
-from botorch.sampling.pathwise import draw_kernel_feature_paths
 from botorch.utils.datasets import SupervisedDataset
 from conformance import (
     BOUNDS,
@@ -31,14 +28,16 @@ from conformance import (
     SITES,
     draw,
     each_model,
+    either_noise,
     fitted,
     noise_sd,
+    same_posterior,
+    seeded_torch,  # noqa: F401
     surface,
     with_parameters_of,
 )
 from gpytorch.mlls import (
     ExactMarginalLogLikelihood,
-    LeaveOneOutPseudoLikelihood,
     SumMarginalLogLikelihood,
 )
 from helpers import close, fit, moments, tensor
@@ -47,21 +46,8 @@ from scipy import stats
 from botorch_ext import models
 from botorch_ext.models.base import SimulationGP
 
-pytestmark = [each_model, pytest.mark.usefixtures("seeded_torch")]
+pytestmark = each_model
 SEARCH = {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 6}}
-either_noise = pytest.mark.parametrize("known", [False, True], ids=["learnt", "known"])
-
-
-@pytest.fixture
-def seeded_torch():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
-
-
-def same_posterior(a, b, atol=1e-6):
-    for ours, theirs in zip(moments(a, PROBES), moments(b, PROBES), strict=True):
-        close(ours, theirs, atol)
 
 
 def assert_fits(model):
@@ -95,16 +81,6 @@ def test_fit_gpytorch_mll(name, known):
     assert loss(model) < loss(before)
     assert_fits(model)
     assert not model.training
-
-
-def test_fits_that_the_model_cannot_do_are_refused(name):
-    model = fitted(name)
-    with pytest.raises(UnsupportedError, match="ExactMarginalLogLikelihood"):
-        fit_gpytorch_mll(LeaveOneOutPseudoLikelihood(model.likelihood, model))
-    with pytest.raises(UnsupportedError, match=r"Leave out \['max_attempts'\]"):
-        fit(model, max_attempts=3)
-    with pytest.raises(UnsupportedError, match=r"model\.posterior"):
-        model.train()(SITES)
 
 
 def test_batches_of_points_match_single_sets(name):
@@ -190,8 +166,9 @@ def test_model_list(name):
 
     fantasy = both.fantasize(NEW, ListSampler(normals(3), normals(3)))
     assert (fantasy.posterior(NEW).variance < both.posterior(NEW).variance).all()
-    with pytest.raises(UnsupportedError, match="each of its `models`"):
-        both.condition_on_observations([NEW, NEW], surface(NEW).expand(-1, 2))
+    grown = both.condition_on_observations([NEW, NEW], surface(NEW).expand(-1, 2))
+    alone = both.models[0].condition_on_observations(NEW, surface(NEW))
+    close(moments(grown.models[0], PROBES)[0].flatten(), moments(alone, PROBES)[0], 1e-6)
 
     twin = ModelListGP(*(MODELS[name](m.rows.X, m.rows.mean[:, None]) for m in both.models))
     twin.load_state_dict(both.state_dict())
@@ -210,15 +187,13 @@ def test_normalize(name):
 
 def test_other_input_transforms(name):
     (X, Y), warp = draw(), Warp(2, [0, 1], bounds=BOUNDS)
-    refusals = {"additive": "Use a fixed transform", "lattice": "must be None or a `Normalize`"}
+    refusals = {"additive": "Use a fixed transform", "lattice": "must be None, a `Normalize`"}
     if name in refusals:
         with pytest.raises(UnsupportedError, match=refusals[name]):
             MODELS[name](X, Y, input_transform=warp)
     else:
         assert_fits(fit(MODELS[name](X, Y, input_transform=warp)))
         assert (warp.concentration0 != 1).all()
-    with pytest.raises(UnsupportedError, match=r"inside the simulator|must be None"):
-        MODELS[name](X, Y, input_transform=InputPerturbation(torch.zeros(2, 2)))
 
 
 def test_outcome_transforms(name):
@@ -285,8 +260,7 @@ def test_partly_known_variances(name):
     (X, Y), model = draw(), fitted(name)
     Yvar = model.noise_variance(X)
     Yvar[::2] = torch.nan
-    with pytest.raises(ValueError, match="`train_Yvar` holds NaN"):
-        MODELS[name](X, Y, Yvar)
+    same_posterior(with_parameters_of(model, name, X, Y, Yvar), model)
     dataset = SupervisedDataset(X, Y, Yvar=Yvar, feature_names=["a", "b"], outcome_names=["y"])
     inputs = MODELS[name].func.construct_inputs(dataset)
     same_posterior(with_parameters_of(model, name, *inputs.values()), model)
@@ -312,16 +286,6 @@ def test_leave_one_out_equals_a_model_without_those_rows(name, whole_sites, exac
         close(held.variance[i], variance[0], 1e-4)
 
 
-def test_botorchs_cross_validation_is_refused(name):
-    model, (X, Y) = fitted(name), draw()
-    with pytest.raises(UnsupportedError, match=r"model\.leave_one_out"):
-        loo_cv(model)
-    with pytest.raises(ValueError, match=r"model\.leave_one_out"):
-        batch_cross_validation(
-            MODELS[name].func, ExactMarginalLogLikelihood, gen_loo_cv_folds(X, Y)
-        )
-
-
 def test_thompson_sampling(name):
     model = fitted(name)
     rivals = NODES[surface(NODES)[:, 0].topk(4).indices]
@@ -329,10 +293,6 @@ def test_thompson_sampling(name):
     f = stats.multivariate_normal(*moments(model, rivals)).rvs(100_000, 0)
     expected = torch.bincount(torch.as_tensor(f.argmax(-1)), minlength=4) / len(f)
     close((picks[:, None] == rivals).all(-1).double().mean(0), expected, 0.03)
-    with pytest.raises(UnsupportedError, match="MaxPosteriorSampling"):
-        PathwiseThompsonSampling(model)(rivals[:, None])
-    with pytest.raises(UnsupportedError, match="MaxPosteriorSampling"):
-        draw_kernel_feature_paths(model, torch.Size([2]))
 
 
 @either_noise

@@ -32,7 +32,7 @@ def dense(model, X, labels, points, on):
     """The covariance of the rows, the response at `points`, and outputs there on streams `on`."""
     everything = torch.cat([X, points, points])
     scale = model.outcome_transform.stdvs.item()
-    prior = scale**2 * model.covar_module(model.input_transform(everything)).to_dense().detach()
+    prior = scale**2 * model.covar_module(model.inputs(everything)).to_dense().detach()
     label = torch.cat([labels[:, 0], torch.full((len(points),), -2), torch.tensor(on)])
     sd = model.noise_variance(everything)[:, 0].sqrt() * (label != -2)
     same = ((label[:, None] == label) & (label >= 0)) | torch.eye(len(label), dtype=torch.bool)

@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
+from botorch_ext.linalg.derivatives import traced_gradients
 
 
 class Block:
@@ -77,17 +77,25 @@ def negative_log_likelihood(Ks: Sequence[Tensor], noise: Tensor, F: Tensor, y: T
     return _NegativeLogLikelihood.apply(noise, F, y, *Ks)
 
 
+def _system(noise: Tensor, F: Tensor, y: Tensor, *Ks: Tensor) -> BlockSystem:
+    sizes = [len(K) for K in Ks]
+    parts = zip(Ks, noise.split(sizes), F.split(sizes), y.split(sizes), strict=True)
+    return BlockSystem([Block(*part) for part in parts])
+
+
 class _NegativeLogLikelihood(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, noise: Tensor, F: Tensor, y: Tensor, *Ks: Tensor) -> Tensor:
-        sizes = [len(K) for K in Ks]
-        parts = zip(Ks, noise.split(sizes), F.split(sizes), y.split(sizes), strict=True)
-        ctx.system = BlockSystem([Block(*part) for part in parts])
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
+        ctx.system = _system(*inputs)
+        ctx.save_for_backward(*inputs)
         return ctx.system.negative_log_likelihood()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return traced_gradients(
+                lambda *inputs: _system(*inputs).negative_log_likelihood(), ctx.saved_tensors, grad
+            )
         grad_Ks, grad_F, half = [], [], grad / 2
         for precision, alpha, gain in ctx.system.precisions():
             grad_Ks.append(precision.addr_(alpha, alpha, alpha=-1).mul_(half))

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from botorch_ext.linalg.additive import blocks
 from botorch_ext.linalg.additive.blocks import Block, BlockSystem
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
+from botorch_ext.linalg.features import FeatureMap, MaternFeatures, standard_normal
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.linalg.process import Prediction
 
@@ -59,6 +60,27 @@ def negative_log_likelihood(
     # Like the dense solver's nugget, this keeps the loss of noise-free data from jumping.
     nugget = _JITTER * local.variance.repeat_interleave(torch.tensor(sizes, device=X.device))
     return blocks.negative_log_likelihood(local.covariances(X, sizes), noise + white + nugget, F, y)
+
+
+def prior_covariance(
+    shared: GlobalPrior,
+    local: LocalPriors,
+    locate: Callable[[Tensor], Tensor],
+    a: Tensor,
+    b: Tensor,
+) -> Tensor:
+    """(3.15) without `μ`, between the rows of `a` and of `b`, as a dense matrix."""
+
+    def describe(X: Tensor) -> list[Tensor]:
+        points = X.flatten(end_dim=-2)
+        region, (F, white) = locate(points.detach()), shared.features(points)
+        scaled, variance = points / local.lengthscale[region], local.variance[region]
+        columns = (F[:, :-1], scaled, white[:, None], variance[:, None], region[:, None])
+        return [column.unflatten(0, X.shape[:-1]) for column in columns]
+
+    (F, scaled, white, variance, region), (G, other, _, _, others) = describe(a), describe(b)
+    within = (region == others.mT) * variance * matern52(scaled, other)
+    return F @ G.mT + _coincide(a, b) * white + within
 
 
 class _Region(NamedTuple):
@@ -158,6 +180,43 @@ class AdditiveProcess:
         prior = prior + _coincide(p.X, q.X) * (p.white.unsqueeze(-1) + q.white.unsqueeze(-2)) / 2
         together = p.region.unsqueeze(-1) == q.region.unsqueeze(-2)
         return together * (prior - p.explained @ q.explained.mT) + p.coupled @ q.coupled.mT
+
+    def weights(self, at: Prediction) -> Tensor:
+        own, parts = at.factors, []
+        shared = own.coupled @ torch.linalg.inv(self.system.L)
+        for k, (_, sites, block) in self.regions.items():
+            inside = (own.region == k).unsqueeze(-1)
+            whitened = inside * own.explained[..., : len(sites)] + shared @ block.F.mT
+            rows = whitened.flatten(end_dim=-2)
+            solved = torch.linalg.solve_triangular(block.L, rows, upper=False, left=False)
+            parts.append(solved.reshape(whitened.shape))
+        return torch.cat(parts, -1)[..., self._order.argsort()]
+
+    def random_features(self, count: int) -> FeatureMap:
+        """Features for drawing paths from the prior without `μ`.
+
+        No function is independent between all points. So away from the sites `w` is drawn as a
+        smooth process of the same variance, which leaves each point's own law exact.
+        """
+        sites = torch.cat([region.X for region in self.regions.values()])
+        unit, rest = MaternFeatures(sites, count), MaternFeatures(sites, count)
+        # Random signs make the regions' processes independent, although they share frequencies.
+        signs = standard_normal(sites, len(self.local.variance), unit(sites[:1]).shape[-1]).sign()
+
+        def features(X: Tensor) -> Tensor:
+            points = X.flatten(end_dim=-2)
+            region, (F, white) = self.locate(points.detach()), self.shared.features(points)
+            local = signs[region] * unit(points / self.local.lengthscale[region])
+            at_site = _coincide(points, sites)
+            elsewhere = ~at_site.any(-1, keepdim=True) * rest(points / self.shared.lengthscale)
+            parts = [
+                F[:, :-1],
+                self.local.variance[region].sqrt().unsqueeze(-1) * local,
+                white.sqrt().unsqueeze(-1) * torch.cat([at_site, elsewhere], -1),
+            ]
+            return torch.cat(parts, -1).unflatten(0, X.shape[:-1])
+
+        return features
 
     def standardized_residuals(self) -> Tensor:
         """Each site's leave-one-out residual over its standard deviation (Dubrule, 1983)."""

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.indexing import take
 from botorch_ext.linalg.lattice.nodes import Lattice, too_large
 from botorch_ext.linalg.lattice.prior import eigenvalues
 
@@ -44,6 +45,9 @@ class EigenbasisSolver:
     def solve(self, rows: Tensor) -> Tensor:
         return self._transform(self._transform(rows).mul_(self._spectrum))
 
+    def colour(self, rows: Tensor) -> Tensor:
+        return self._transform(rows * self._spectrum.sqrt())
+
     def variances(self) -> Tensor:
         table = self._table
         for axis in self._axes:
@@ -61,7 +65,7 @@ class EigenbasisSolver:
         total = self._table.new_zeros(())
         for choice in itertools.product(*choices):
             mirrors, offsets = zip(*choice, strict=True)
-            value = self._table.take(sum(offsets[1:], offsets[0]))
+            value = take(self._table, sum(offsets[1:], offsets[0]))
             total = total - value if sum(mirrors) % 2 else total + value
         return total
 

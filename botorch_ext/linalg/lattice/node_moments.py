@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.linalg.cholesky import whiten
+from botorch_ext.linalg.indexing import add_at
 from botorch_ext.linalg.kriging import KrigingSystem
 from botorch_ext.linalg.lattice.prior import LatticeSolver
 
@@ -117,7 +118,8 @@ class NodeMoments:
     def _spread(self, weights: Tensor) -> Tensor:
         """The sums of the sites' prior covariances with all nodes, for each row of `weights`."""
         rows = weights.new_zeros(len(weights), self.prior.size)
-        return self.prior.solve(rows.scatter_add_(1, self.sites.expand_as(weights), weights))
+        add_at(rows.mT, self.sites, weights.mT)
+        return self.prior.solve(rows)
 
     @property
     def _inverse(self) -> Tensor:

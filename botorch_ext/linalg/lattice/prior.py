@@ -28,6 +28,9 @@ class LatticeSolver(Protocol):
     def solve(self, rows: Tensor) -> Tensor:
         """`Σ r` for each row `r` of `rows` (`k x n`)."""
 
+    def colour(self, rows: Tensor) -> Tensor:
+        """Draws with covariance Σ, from `k x n` standard normal `rows`."""
+
     def variances(self) -> Tensor:
         """The diagonal of Σ."""
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.features import Draws, standard_normal
 from botorch_ext.linalg.kriging import KrigingProcess
 from botorch_ext.linalg.lattice.node_moments import NodeMoments
 from botorch_ext.linalg.lattice.nodes import Lattice
@@ -30,6 +31,18 @@ class LatticeCovariance:
 
     def diagonal(self, X: Tensor) -> Tensor:
         return self(X.unsqueeze(-2), X.unsqueeze(-2))[..., 0, 0]
+
+    def draw(self, shape: torch.Size, like: Tensor) -> Draws:
+        """Exact draws of the field at every node, interpolated between them."""
+        size = self.lattice.size
+        values = self.prior.colour(standard_normal(like, shape.numel(), size)).flatten()
+        starts = size * torch.arange(shape.numel(), device=like.device).reshape(*shape, 1, 1)
+
+        def draws(X: Tensor) -> Tensor:
+            nodes, weights, _ = self.lattice.corners(X)
+            return (values[starts + nodes] * weights).sum(-1)
+
+        return draws
 
 
 class _Query:
@@ -97,6 +110,9 @@ class LatticeProcess:
             if few and (len(columns) == 1 or rows.numel() >= _WIDE * self.lattice.size):
                 return torch.stack([self.moments.covariance(j)[rows] for j in columns.tolist()], -1)
         return self.kriging.covariance(a.factors.kriged, b.factors.kriged)
+
+    def weights(self, at: Prediction) -> Tensor:
+        return self.kriging.weights(at.factors.kriged)
 
 
 def _constant(X: Tensor) -> Tensor:

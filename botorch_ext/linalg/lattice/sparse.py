@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.indexing import add_at, take
 from botorch_ext.linalg.lattice.dissection import Level, dissect
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.linalg.lattice.prior import entries
@@ -35,9 +36,9 @@ class SparseSolver:
         for level in reversed(self._levels):
             (b, p), size = level.own.shape, _size(level)
             fronts = values.new_zeros(b * size**2)
-            fronts.scatter_add_(0, level.slots, values.take(level.kinds))
+            add_at(fronts, level.slots, take(values, level.kinds))
             if below is not None:
-                fronts.scatter_add_(0, _in_parents(below[0], size).flatten(), below[1].flatten())
+                add_at(fronts, _in_parents(below[0], size).flatten(), below[1].flatten())
             left, right = fronts.view(b, size, size).split([p, size - p], -1)
             inner, coupling = left.split([p, size - p], -2)
             identity = torch.eye(p, dtype=theta.dtype, device=device)
@@ -49,13 +50,19 @@ class SparseSolver:
             self._blocks.insert(0, torch.cat([inverse, -lower @ inverse], -2))
 
     def solve(self, rows: Tensor) -> Tensor:
+        return self._substitute(torch.nn.functional.pad(rows, (0, self.size + 2)), forward=True)
+
+    def colour(self, rows: Tensor) -> Tensor:
+        return self._substitute(torch.nn.functional.pad(rows, (self.size + 1, 1)), forward=False)
+
+    def _substitute(self, x: Tensor, forward: bool) -> Tensor:
         # Each row of `x` holds the right-hand side, later the solution, and then `L⁻¹` times it.
-        x, steps = torch.nn.functional.pad(rows, (0, self.size + 2)), self._steps
-        if len(rows) > 1:
+        steps = self._steps
+        if len(x) > 1:
             starts = torch.arange(0, x.numel(), x.shape[1], device=x.device).unsqueeze(-1)
             steps = [(own + starts, front + starts, *rest) for own, front, *rest in steps]
-        for own, front, _, transpose in reversed(steps):
-            x.put_(front, torch.bmm(x.take(own), transpose), accumulate=True)
+        for own, front, _, transpose in reversed(steps) if forward else ():
+            add_at(x.view(-1), front.flatten(), torch.bmm(x.take(own), transpose).flatten())
         for own, front, block, _ in steps:
             x.put_(own, torch.bmm(x.take(front), block))
         return x[:, : self.size]
