@@ -1,4 +1,4 @@
-"""What all criteria share: arguments, direction, pending points and batches."""
+"""What all criteria share: arguments, direction, constraints, pending points and batches."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -11,9 +11,18 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_ext.acquisition.belief import Belief, form_belief
-from botorch_ext.checks import check_choice, check_flag, check_number
+from botorch_ext.acquisition.constraints import (
+    Constraints,
+    Feasibility,
+    Feasible,
+    objective_transform,
+    read_constraints,
+    read_number,
+)
+from botorch_ext.checks import check_choice, check_flag
 from botorch_ext.linalg.cholesky import whiten
 from botorch_ext.models.data import check_finite, check_variances
 
@@ -37,6 +46,8 @@ class Common(TypedDict, total=False):
     maximize: bool
     X_pending: Tensor | None
     constant_liar: float | str | None
+    constraints: Constraints | None
+    objective_index: int | None
 
 
 class Points(NamedTuple):
@@ -62,6 +73,7 @@ class View(NamedTuple):
         noise: The `b` variances of the next observation.
         observed: The `b x m` observed means, infinite where there is none.
         floor: The smallest variance that is not rounding residue.
+        log_chance: The `b` log probabilities that the candidates are feasible, under constraints.
     """
 
     x: Points
@@ -70,6 +82,7 @@ class View(NamedTuple):
     noise: Tensor
     observed: Tensor
     floor: Tensor
+    log_chance: Tensor | None = None
 
 
 def at_lowest(ranking: Tensor, values: Tensor) -> Tensor:
@@ -84,6 +97,10 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
     before it. Those are taken to return their posterior mean (Kriging believer) or a constant
     (constant liar; Ginsbourger, Le Riche and Carraro, 2010).
 
+    Under `constraints`, the current best is sought among the points whose posterior means meet
+    them, and the criterion is weighted by the probability that they hold (Schonlau, Welch and
+    Jones, 1998). While there is no such point, that probability is the criterion.
+
     Args:
         model: A model with a Gaussian posterior.
         X_baseline: The `m x d` points among which the current best is sought. By default, the
@@ -93,6 +110,9 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         X_pending: `p x d` points that are being simulated.
         constant_liar: What pending points are taken to return: a number in the objective's units,
             or the "best", "mean" or "worst" posterior mean of the baseline. None is the believer.
+        constraints: Bounds on the means of outputs, by index: `{1: (None, 5.0)}`. A key may also be
+            a tuple of weights, for a sum of outputs.
+        objective_index: The output to optimise. By default, the one without a constraint.
     """
 
     # What a subclass's `_score` reads from its `View`.
@@ -100,6 +120,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
     _uses_noise = False
     _uses_observed = False
     _noise_free = False  # variances as if the known points had been observed exactly
+    _uses_known = True
 
     X_baseline: Tensor | None
     X_pending: Tensor | None  # type: ignore[assignment]
@@ -113,8 +134,19 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         maximize: bool = True,
         X_pending: Tensor | None = None,
         constant_liar: float | str | None = None,
+        constraints: Constraints | None = None,
+        objective_index: int | None = None,
     ) -> None:
+        bounds = [] if constraints is None else read_constraints(constraints, model.num_outputs)
+        if posterior_transform is None and (bounds or objective_index is not None):
+            posterior_transform = objective_transform(model, objective_index, bounds)
+        elif objective_index is not None:
+            raise ValueError(
+                "`posterior_transform` names the objective, so omit `objective_index`."
+            )
         super().__init__(model, posterior_transform)
+        self._bounds = bounds
+        self._feasibility: Feasibility | None = None
         self.maximize = check_flag("maximize", maximize)
         if isinstance(constant_liar, str):
             check_choice("constant_liar", constant_liar, _LIES)
@@ -124,7 +156,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         if X_baseline is not None:
             check_points("X_baseline", X_baseline, fewest=1)
         self.register_buffer("X_baseline", X_baseline)
-        self._belief = self._form_belief()
+        self._renew()
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -139,8 +171,13 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         points = X.flatten(end_dim=-3)
         if self.X_pending is not None:
             points = torch.cat([self.X_pending.to(X).expand(len(points), -1, -1), points], -2)
-        value = self._total(self._scores(points, first=points.shape[-2] - X.shape[-2]))
-        return value.reshape(X.shape[:-2]).to(X.dtype)
+        first, belief = points.shape[-2] - X.shape[-2], self._current_belief()
+        feasible = None if self._feasibility is None else self._feasibility(points)
+        scores = self._scores(belief, points, first, feasible)
+        if feasible is not None:
+            has_best = feasible.in_the_mean[:, :-1].cumsum(-1)[:, -X.shape[-2] :] > 0
+            scores = self._weighted(belief, scores, feasible.log_chance[:, first:], has_best)
+        return self._total(scores).reshape(X.shape[:-2]).to(X.dtype)
 
     @abstractmethod
     def _score(self, view: View) -> Tensor:
@@ -148,6 +185,16 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
 
     def _total(self, scores: Tensor) -> Tensor:
         return scores.sum(-1)
+
+    def _weighted(
+        self, belief: Belief, scores: Tensor, log_chance: Tensor, has_best: Tensor
+    ) -> Tensor:
+        """Allow for the chance of being feasible. `has_best` says if any known point is."""
+        # These scores have no zero, so an infeasible point counts as worse than any known one.
+        sd = belief.scale.sqrt()
+        worst = -belief.mean.max() - sd
+        weighted = scores.minimum(worst).lerp(scores, log_chance.exp())
+        return weighted.where(has_best, worst + sd * log_chance)
 
     def _next_noise(self, X: Tensor) -> Tensor:
         return self._belief.noise(X)
@@ -159,14 +206,19 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
     def _form_belief(self) -> Belief:
         return form_belief(self.model, self.X_baseline, self.posterior_transform, self._sign)
 
+    def _renew(self) -> None:
+        self._belief = self._form_belief()
+        if self._bounds:
+            self._feasibility = Feasibility(self.model, self._bounds, self._belief.rivals)
+
     def _current_belief(self) -> Belief:
-        if self._belief.sign != self._sign or not self._belief.is_current():
-            self._belief = self._form_belief()
+        is_current = self._belief.sign == self._sign and self._belief.is_current()
+        if not is_current or not (self._feasibility is None or self._feasibility.is_current()):
+            self._renew()
         return self._belief
 
-    def _scores(self, X: Tensor, first: int) -> Tensor:
+    def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:
         """Score the points of `X` (`b x t x d`) from index `first` on, believing each in turn."""
-        belief = self._current_belief()
         (b, t), m = X.shape[:2], len(belief.X)
         floor = _SMALLEST_VARIANCE * belief.scale
         mean, variance, covariance = self._moments(belief, X)
@@ -182,6 +234,8 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
                 settled = variance[:, :column]
                 known = Points(mean[:, :column], settled.where(settled > floor, floor * NEGLIGIBLE))
                 view = View(x, known, covariance[:, j, :column], noise[:, j], observed, floor)
+                if feasible is not None:
+                    view = _among_feasible(view, feasible, j)
                 scores.append(self._score(view))
             if j < t - 1:
                 y = x.mean if self.constant_liar is None else self._lie(belief).expand(b)
@@ -222,8 +276,13 @@ class ImprovementCriterion(KrigingCriterion):
     """A positive criterion whose `_score` is its logarithm. Its log twin only sets `_log`."""
 
     def _total(self, scores: Tensor) -> Tensor:
-        total = scores.logsumexp(-1)
+        total = scores[:, 0] if scores.shape[-1] == 1 else scores.logsumexp(-1)
         return total if self._log else total.exp()
+
+    def _weighted(
+        self, belief: Belief, scores: Tensor, log_chance: Tensor, has_best: Tensor
+    ) -> Tensor:
+        return log_chance + (scores.where(has_best, 0.0) if self._uses_known else scores)
 
 
 class NoiseAwareCriterion(ImprovementCriterion):
@@ -261,10 +320,29 @@ class NoiseAwareCriterion(ImprovementCriterion):
         return noise.reshape(X.shape[:-1]) if noise.ndim else noise.expand(X.shape[:-1])
 
 
-def read_number(name: str, value: Any, **limits: Any) -> float:
-    """`check_number` for a value that may be a tensor of one element."""
-    single = isinstance(value, Tensor) and value.numel() == 1
-    return check_number(name, value.item() if single else value, **limits)
+def feasible_columns(feasible: Feasible, j: int, count: int) -> Tensor:
+    """`b x count` indices of the points known before point `j`, with the infeasible ones replaced.
+
+    A feasible point stands in for them: no criterion changes if a known point is repeated.
+    """
+    allowed = feasible.in_the_mean[:, : j - feasible.log_chance.shape[-1]]
+    others = count - allowed.shape[-1]  # which come first, and are no rivals
+    columns = torch.arange(count, device=allowed.device)
+    stand_in = others + allowed.byte().argmax(-1, keepdim=True)
+    return columns.where(pad(allowed, (others, 0), value=True), stand_in)
+
+
+def _among_feasible(view: View, feasible: Feasible, j: int) -> View:
+    count = view.known.mean.shape[-1]
+    columns = feasible_columns(feasible, j, count)
+    mean, variance, covariance, observed = (
+        values.gather(-1, columns) if values.shape[-1] == count else values
+        for values in (*view.known, view.covariance, view.observed)
+    )
+    log_chance = feasible.log_chance[:, j]
+    return View(
+        view.x, Points(mean, variance), covariance, view.noise, observed, view.floor, log_chance
+    )
 
 
 def check_points(name: str, X: Tensor, fewest: int, d: int | None = None) -> None:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_ext.linalg.cholesky import stable_cholesky
 from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.batch import ModelBatch
 from botorch_ext.models.data import Rows, input_scale, pool
 from botorch_ext.models.reader import Reader
 from botorch_ext.models.snapshot import Snapshot
@@ -63,6 +64,11 @@ class Belief(ABC):
     @abstractmethod
     def _baseline_covariance(self) -> Tensor: ...
 
+    @property
+    def rivals(self) -> Tensor:
+        """The last points of the baseline, in the user's units: those that can be the best."""
+        return self.X
+
     @cached_property
     def scale(self) -> Tensor:
         """A variance of the size of the objective's, against which rounding is judged."""
@@ -108,16 +114,40 @@ def form_belief(
         )
     X = _training_inputs(model) if X_baseline is None else X_baseline
     X = pool(Rows.single(X.detach(), X.new_zeros(len(X))))[0].X
-    if any(step.is_one_to_many for step in model.modules() if isinstance(step, InputTransform)):
-        raise UnsupportedError(
-            "These criteria need one value a point, but the `input_transform` is one-to-many. Use "
-            "a Monte Carlo criterion with a risk measure as its `objective`."
-        )
+    return belief_at(model, X, transform, sign)
+
+
+def belief_at(model: Model, X: Tensor, transform: PosteriorTransform | None, sign: float) -> Belief:
+    """`form_belief` for a baseline that is taken just as it is."""
+    model, transform = narrowed(model, transform)
+    check_one_to_one(model)
     linear = transform is None or type(transform) is ScalarizedPosteriorTransform
     with torch.no_grad():
         if isinstance(model, SimulationGP) and model.affine_map() is not None and linear:
             return SolverBelief(model, X, transform, sign)
         return _PosteriorBelief(model, X, transform, sign)
+
+
+def check_one_to_one(model: Model) -> None:
+    """Refuse a model that answers with several values for each point."""
+    if any(step.is_one_to_many for step in model.modules() if isinstance(step, InputTransform)):
+        raise UnsupportedError(
+            "These criteria need one value a point, but the `input_transform` is one-to-many. Use "
+            "a Monte Carlo criterion with a risk measure as its `objective`."
+        )
+
+
+def narrowed(model: Model, transform: Any) -> tuple[Any, Any]:
+    """The one member of `model` that `transform` reads, if it is ours, and its transform."""
+    members = _members(model)
+    if type(transform) is not ScalarizedPosteriorTransform or members[0] is model:
+        return model, transform
+    weights: Any = transform.weights
+    read = weights.nonzero()[:, 0].tolist()
+    one_each = len(members) == model.num_outputs == len(weights)
+    if not one_each or len(read) != 1 or not isinstance(members[read[0]], SimulationGP):
+        return model, transform
+    return members[read[0]], ScalarizedPosteriorTransform(weights[read], transform.offset)
 
 
 class SolverBelief(Belief):
@@ -229,20 +259,25 @@ class _PosteriorBelief(Belief):
 
 
 def _members(model: Model) -> list[Model]:
-    return list(getattr(model, "models", [model]))
+    return list(
+        model.members if isinstance(model, ModelBatch) else getattr(model, "models", [model])
+    )
 
 
 def _data_tensors(model: Model) -> list[Any]:
     """The objects that `set_train_data` replaces."""
     return [
-        part.rows if isinstance(part, SimulationGP) else getattr(part, "train_targets", None)
-        for part in _members(model)
+        part.rows.mean if isinstance(part, SimulationGP) else getattr(part, "train_targets", None)
+        for member in _members(model)
+        for part in _members(member)
     ]
 
 
 def _own_inputs(model: Model) -> Tensor:
     if isinstance(model, SimulationGP):
         return torch.cat([model.rows.X, *(rows.X.to(model.rows.X) for rows in model.fantasies)])
+    if isinstance(model, ModelBatch):
+        return _training_inputs(model)
     if getattr(model, "train_inputs", None) is None:
         raise UnsupportedError("`model` does not show its training data. Pass `X_baseline`.")
     X = get_train_inputs(model)[0]
@@ -258,7 +293,7 @@ def _training_data(model: Model) -> tuple[Tensor, Tensor, Rows | None]:
     if isinstance(model, SimulationGP):
         model.refuse_fantasies("give observed outputs to this criterion")
         return model.rows.X, model.rows.mean.unsqueeze(-1), model.rows
-    if hasattr(model, "models"):
+    if _members(model)[0] is not model:
         parts = [_training_data(part) for part in _members(model)]
         if not all(torch.equal(part[0], parts[0][0]) for part in parts):
             raise UnsupportedError(
@@ -267,4 +302,4 @@ def _training_data(model: Model) -> tuple[Tensor, Tensor, Rows | None]:
             )
         return parts[0][0], torch.cat([part[1] for part in parts], -1), parts[0][2]
     X = _own_inputs(model)
-    return X, get_train_targets(model).reshape(len(X), -1), None
+    return X, get_train_targets(model).reshape(-1, len(X)).mT, None

@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SERIES_BEYOND = 100.0
+_TOO_REMOTE = 120.0  # a kink whose z² exceeds the nearest one's by this adds nothing in float64
 
 
 def log_expected_improvement(gain: Tensor, sd: Tensor) -> Tensor:
@@ -65,43 +66,43 @@ def log_knowledge_gradient(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
     a, b = torch.broadcast_tensors(a, b)
     shape, m = a.shape[:-1], a.shape[-1]
     a, b = a.reshape(-1, m), b.reshape(-1, m)
-    walk = _lower_envelope(a.detach().cpu().numpy(), b.detach().cpu().numpy(), float(floor))
-    path = torch.as_tensor(walk, device=a.device)
-    rise, fall = a.gather(-1, path).diff(), -b.gather(-1, path).diff()
-    rise = torch.cat([-rise[:, : rise.shape[-1] // 2], rise[:, rise.shape[-1] // 2 :]], -1)
+    with torch.no_grad():
+        path, reach = _lower_envelope(a, b, floor)
+        kink = path.diff() != 0
+    rise, fall = a.gather(-1, path).diff().abs(), b.gather(-1, path).diff()
     # The path is padded with repeats, and with no kink at all the value is 0. Count a repeat as the
     # furthest line would with slopes `floor` apart: finite, and far below any real kink.
-    kink, reach = path.diff() != 0, (a.amax(-1, keepdim=True) - a.amin(-1, keepdim=True)).detach()
     terms = log_expected_improvement(-rise.where(kink, reach + 40 * floor), fall.where(kink, floor))
     return terms.logsumexp(-1).reshape(shape)
 
 
-def _lower_envelope(a: np.ndarray, b: np.ndarray, floor: float) -> np.ndarray:
-    """For each row, the indices of the lowest lines from left to right, padded with repeats.
+def _lower_envelope(a: Tensor, b: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row, the lines that are somewhere the lowest, by rising slope and with repeats.
 
-    The walk starts at z = 0 and goes outwards, until all further kinks together are too small to
-    change the sum in float64. It is many small steps, which NumPy takes faster than torch.
+    The second result is the range of the intercepts. All steps have fixed shapes but for the number
+    of contenders, which is the only value that is read back from the device.
     """
-    n = len(a)
-    # The kinks at negative z are the kinks at positive z of the mirrored lines.
-    a, b = np.vstack([a, a]), np.vstack([-b, b])
-    current, rows = a.argmin(-1), np.arange(2 * n)
-    path, steepest, largest = [current], b.min(-1), np.full(n, -np.inf)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        while len(rows):
-            line = (np.arange(len(rows)), current[rows])
-            fall = b[line][:, None] - b
-            crossing = np.where(fall > floor, (a - a[line][:, None]) / fall, np.inf)
-            following = (line[0], crossing.argmin(-1))
-            z = crossing[following]
-            found = z < np.inf
-            current = current.copy()
-            current[rows[found]] = following[1][found]
-            path.append(current)
-            tail = -(z**2) / 2 - 2 * np.log1p(np.abs(z))  # log E[(Z - z)⁺], to within 1
-            np.fmax.at(largest, rows % n, np.log(fall[following]) + tail)
-            going = found & (np.log(b[following] - steepest[rows]) + tail > largest[rows % n] - 40)
-            if not going.all():
-                rows, a, b = rows[going], a[going], b[going]
-    steps = np.stack(path, -1)
-    return np.hstack([steps[:n, :0:-1], steps[n:]])
+    lowest, best = a.min(-1, keepdim=True)
+    a, b = a - lowest, b - b.gather(-1, best)
+    # In the order in which lines cross the best one, each must be steeper than all before it.
+    crossing, order = (a / b.abs().clamp_min(floor)).masked_fill_(b.abs() <= floor, math.inf).sort()
+    slope = b.gather(-1, order)
+    before = pad(slope[:, :-1], (1, 0))
+    contends = (slope > before.cummax(-1).values + floor) | (
+        slope < before.cummin(-1).values - floor
+    )
+    contends &= crossing.square_() <= crossing[:, :1] + _TOO_REMOTE
+    count = min(int(contends.sum(-1).max()) if len(a) else 0, a.shape[-1] - 1)
+    chosen, place = contends.byte().topk(max(count, 1), sorted=False)
+    lines = torch.cat([order.gather(-1, place).where(chosen.bool(), best), best], -1)
+    slope, order = b.gather(-1, lines).sort()
+    lines = lines.gather(-1, order)
+
+    # As points (slope, intercept), the lines of the envelope are the corners of the lower hull.
+    height = a.gather(-1, lines)
+    run = slope.unsqueeze(-2) - slope.unsqueeze(-1)
+    chord = (height.unsqueeze(-2) - height.unsqueeze(-1)).div_(run)
+    arriving = chord.where(run < 0, -math.inf).amax(-1)
+    is_corner = arriving < chord.where(run > 0, math.inf).amin(-1)
+    latest = (is_corner * torch.arange(lines.shape[-1], device=a.device)).cummax(-1).values
+    return lines.gather(-1, latest), a.amax(-1, keepdim=True)

@@ -7,8 +7,9 @@ from typing import Any, Unpack
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
 from torch import Tensor
-from torch.nn.functional import logsigmoid, one_hot
+from torch.nn.functional import logsigmoid
 from torch.quasirandom import SobolEngine
 
 from botorch_ext.acquisition.base import (
@@ -16,9 +17,9 @@ from botorch_ext.acquisition.base import (
     ImprovementCriterion,
     View,
     check_points,
-    read_number,
 )
-from botorch_ext.acquisition.belief import SolverBelief
+from botorch_ext.acquisition.belief import Belief, SolverBelief, check_one_to_one, narrowed
+from botorch_ext.acquisition.constraints import Feasible, read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.regions import distances
@@ -38,7 +39,7 @@ class GlobalExpectedImprovement(ImprovementCriterion):
     candidate behind the best candidate with no such point (equation 5.7).
 
     Args:
-        model: An `AdditiveGlobalLocalGP`.
+        model: An `AdditiveGlobalLocalGP`, or a model of several outputs whose objective has one.
         candidates: `c x d` points. By default, `10 d` are spread over the range of the sites. A
             region with none gets its centre.
         steepness: `v`. By default the penalty is 1/2 in a cell with the average number of sites.
@@ -50,46 +51,35 @@ class GlobalExpectedImprovement(ImprovementCriterion):
         >>> model.region(X)
     """
 
-    model: AdditiveGlobalLocalGP
-    candidates: Tensor | None
+    candidates: Tensor | None = None
 
     def __init__(
         self,
-        model: AdditiveGlobalLocalGP,
+        model: Model,
         candidates: Tensor | None = None,
         steepness: float | None = None,
         **common: Unpack[Common],
     ) -> None:
-        if not isinstance(model, AdditiveGlobalLocalGP):
-            raise UnsupportedError(
-                f"This criterion needs an `AdditiveGlobalLocalGP`, not {type(model).__name__}. "
-                "Use that model, or `PluginExpectedImprovement`."
-            )
-        transform, baseline = common.get("posterior_transform"), common.get("X_baseline")
-        if transform is not None and type(transform) is not ScalarizedPosteriorTransform:
-            raise UnsupportedError("`posterior_transform` must be a ScalarizedPosteriorTransform.")
-        # The base class would otherwise predict at every site.
-        common["X_baseline"] = model.inducing_points if baseline is None else baseline
         super().__init__(model, **common)
+        self.steepness = None if steepness is None else read_number("steepness", steepness, low=0.0)
         if candidates is not None:
             check_points("candidates", candidates, fewest=1, d=self._belief.X.shape[-1])
-        self.register_buffer("candidates", candidates)
-        self.X_baseline = baseline
-        self.steepness = None if steepness is None else read_number("steepness", steepness, low=0.0)
-        self._belief = self._global_belief()
+            self.candidates = candidates
+            self._renew()
 
-    def _global_belief(self) -> "_GlobalBelief":
-        X = self.model.inducing_points if self.X_baseline is None else self.X_baseline.detach()
-        with torch.no_grad():
-            return _GlobalBelief(
-                self.model, X, self.candidates, self.posterior_transform, self._sign
+    def _form_belief(self) -> "_GlobalBelief":
+        model, transform = narrowed(self.model.eval(), self.posterior_transform)
+        if transform is not None and type(transform) is not ScalarizedPosteriorTransform:
+            raise UnsupportedError("`posterior_transform` must be a ScalarizedPosteriorTransform.")
+        if not isinstance(model, AdditiveGlobalLocalGP) or self.model.batch_shape:
+            raise UnsupportedError(
+                f"This criterion needs one `AdditiveGlobalLocalGP` for its objective, not this "
+                f"{type(model).__name__}. Use that model, or `PluginExpectedImprovement`."
             )
-
-    def _current_belief(self) -> "_GlobalBelief":
-        if self._belief.sign != self._sign or not self._belief.is_current():
-            self._belief = self._global_belief()
-        assert isinstance(self._belief, _GlobalBelief)
-        return self._belief
+        check_one_to_one(model)
+        X = model.inducing_points if self.X_baseline is None else self.X_baseline.detach()
+        with torch.no_grad():
+            return _GlobalBelief(model, X, self.candidates, transform, self._sign)
 
     def _score(self, view: View) -> Tensor:
         """The `b x (1 + c)` log improvements of the point and of the candidates, unpenalised."""
@@ -100,13 +90,15 @@ class GlobalExpectedImprovement(ImprovementCriterion):
         sd = torch.column_stack([x.sd, known.variance[:, :c].clamp_min(view.floor).sqrt()])
         return log_expected_improvement(target - mean, sd)
 
-    def _scores(self, X: Tensor, first: int) -> Tensor:
-        improvements, belief = super()._scores(X, first), self._current_belief()
-        v = self.steepness or float(belief.counts.mean()) / HALVED_AT
-        cell = belief.cell(self.model.inputs(X).detach().flatten(0, 1)).reshape(X.shape[:2])
+    def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:
+        assert isinstance(belief, _GlobalBelief)
+        improvements = super()._scores(belief, X, first, feasible)
+        v = self.steepness or belief.counts.mean() / HALVED_AT
+        cell = belief.cell(belief.model.inputs(X).detach().flatten(0, 1)).reshape(X.shape[:2])
+        cells = torch.arange(len(belief.counts), device=X.device)
         scores = []
         for j, improvement in enumerate(improvements.unbind(-1), first):
-            believed = one_hot(cell[:, :j], len(belief.counts)).sum(1)
+            believed = (cell[:, :j, None] == cells).sum(1)
             counts = _with_artificial_sites(improvement[:, 1:].detach(), belief.counts, believed, v)
             crowding = counts.gather(-1, cell[:, j, None])[:, 0]
             scores.append(improvement[:, 0] + logsigmoid(HALVED_AT - crowding / v))
@@ -119,7 +111,7 @@ class LogGlobalExpectedImprovement(GlobalExpectedImprovement):
     _log = True
 
 
-def _with_artificial_sites(log_ei: Tensor, sites: Tensor, believed: Tensor, v: float) -> Tensor:
+def _with_artificial_sites(log_ei: Tensor, sites: Tensor, believed: Tensor, v: Any) -> Tensor:
     """The `b x c` counts that satisfy (5.7) in every cell that holds a believed point."""
     counts, taken = sites + believed, believed > 0
     value = log_ei + logsigmoid(HALVED_AT - counts / v)
@@ -164,7 +156,11 @@ class _GlobalBelief(SolverBelief):
         # Only the shape of `X` is read, so it may hold transformed points.
         shared = replace(self._reader, process=whole.part(is_global=True))
         self._read(replace(shared, inputs=torch.clone), torch.cat([points, model.inputs(X)]))
-        self._reader = shared
+        self._reader, self._rivals = shared, X
+
+    @property
+    def rivals(self) -> Tensor:
+        return self._rivals
 
     def noise(self, X: Tensor) -> Tensor:
         """To the global process, the local one is noise as well."""

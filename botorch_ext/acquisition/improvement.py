@@ -2,7 +2,7 @@
 
 Formulas are written for a minimum, with `m` and `s` the posterior mean and standard deviation and
 `EI(T, m, s) = E[(T - N(m, s²))⁺]`. All classes also take the keyword arguments of
-`KrigingCriterion`: `X_baseline`, `posterior_transform`, `maximize`, `X_pending`, `constant_liar`.
+`KrigingCriterion`, such as `maximize`, `X_pending` and `constraints`.
 """
 
 from typing import Unpack
@@ -19,9 +19,9 @@ from botorch_ext.acquisition.base import (
     NoiseVariance,
     View,
     at_lowest,
-    read_number,
 )
-from botorch_ext.acquisition.belief import Belief, form_belief
+from botorch_ext.acquisition.belief import Belief, check_one_to_one, form_belief, narrowed
+from botorch_ext.acquisition.constraints import Feasible, feasible_means, read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.acquisition.quantile import normal_quantile
 from botorch_ext.checks import check_choice
@@ -59,6 +59,7 @@ class PluginExpectedImprovement(ImprovementCriterion):
         default = 0.9 if self.plugin == "quantile" else 0.5
         self.beta = read_number("beta", default if beta is None else beta, low=0.0, high=1.0)
         self._uses_observed = self.plugin == "observed"
+        self._uses_known = isinstance(self.plugin, str)
 
     def _score(self, view: View) -> Tensor:
         target: Tensor | float
@@ -159,20 +160,25 @@ class CompleteExpectedImprovement(ImprovementCriterion):
         sd = variance.where(variance > view.floor, view.floor * NEGLIGIBLE).sqrt()
         return log_expected_improvement(known.mean.amin(-1) - x.mean, sd)
 
-    def _scores(self, X: Tensor, first: int) -> Tensor:
-        scores = super()._scores(X, first)
-        if not isinstance(self.model, LatticeGMRF):
+    def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:
+        scores, model = super()._scores(belief, X, first, feasible), belief.model
+        if not isinstance(model, LatticeGMRF):
             return scores
-        return scores - self.model.lattice.detour(self.model.inputs(X[:, first:]))
+        return scores - model.lattice.detour(model.inputs(X[:, first:]))
 
     def _form_belief(self) -> Belief:
-        model, transform = self.model, self.posterior_transform
-        if not isinstance(model, LatticeGMRF) or self.X_baseline is not None or model.batch_shape:
+        model, transform = narrowed(self.model, self.posterior_transform)
+        is_lattice = isinstance(model, LatticeGMRF) and not self.model.batch_shape
+        if not is_lattice or self.X_baseline is not None:
             return super()._form_belief()
+        check_one_to_one(model)
         nodes = model.nodes
         with torch.no_grad():
             posterior = model.posterior(nodes.double()[:, None], posterior_transform=transform)
-        baseline = nodes[(self._sign * posterior.mean).argmin(), None]
+            means = self._sign * posterior.mean.flatten()
+            if self._bounds:
+                means = means.where(feasible_means(self.model, self._bounds, nodes), torch.inf)
+        baseline = nodes[means.argmin(), None]
         if self.constant_liar is not None:
             # A lie moves the means, so the best node alone is no longer enough.
             baseline = torch.cat([baseline, model.train_inputs[0]])

@@ -6,9 +6,17 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
+from torch.nn.functional import pad
 
-from botorch_ext.acquisition.base import Common, NoiseAwareCriterion, NoiseVariance, View
-from botorch_ext.acquisition.belief import SolverBelief
+from botorch_ext.acquisition.base import (
+    Common,
+    NoiseAwareCriterion,
+    NoiseVariance,
+    View,
+    feasible_columns,
+)
+from botorch_ext.acquisition.belief import Belief, SolverBelief
+from botorch_ext.acquisition.constraints import Feasible
 from botorch_ext.acquisition.gaussian import log_knowledge_gradient
 from botorch_ext.checks import check_count
 from botorch_ext.linalg.cholesky import stable_cholesky
@@ -21,6 +29,9 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
     `a_i = m(x_i)`, `b_i = c(x_i, x) / √(s²(x) + τ²)` and `Z` standard normal (Scott, Frazier and
     Powell, 2011; Picheny et al., 2013, 3.6). The expectation is exact; what is approximate is that
     only those points compete.
+
+    Under `constraints` there is more to learn: if `x` is feasible, as it is with probability `p`,
+    its lead `g` over the best feasible mean becomes real. The value is `p (AKG + (1 - p) g⁺)`.
 
     Args:
         model: A model with a Gaussian posterior.
@@ -47,7 +58,9 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
     ) -> None:
         super().__init__(model, noise_variance, **common)
         self.stream = None if stream is None else check_count("stream", stream, minimum=0)
-        suits = isinstance(self._belief, SolverBelief) and getattr(model, "has_streams", False)
+        suits = isinstance(self._belief, SolverBelief) and getattr(
+            self._belief.model, "has_streams", False
+        )
         if stream is not None and not (
             suits and noise_variance is None and self.constant_liar is None
         ):
@@ -56,10 +69,9 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
                 "`outcome_transform`, and neither `noise_variance` nor `constant_liar`."
             )
 
-    def _scores(self, X: Tensor, first: int) -> Tensor:
+    def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:
         if self.stream is None:
-            return super()._scores(X, first)
-        belief = self._current_belief()
+            return super()._scores(belief, X, first, feasible)
         assert isinstance(belief, SolverBelief)
         means, cross, among = belief.on_stream(self.stream, X)
         # Each row is what one output tells beyond those before it.
@@ -67,10 +79,14 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
             stable_cholesky(among, belief.scale), cross, upper=False
         )
         m, floor = len(belief.X), 1e-13 * belief.scale.sqrt()
-        scores = [
-            log_knowledge_gradient(means[:, : m + j + 1], slopes[:, j, : m + j + 1], floor)
-            for j in range(first, X.shape[-2])
-        ]
+        scores = []
+        for j in range(first, X.shape[-2]):
+            a, b = means[:, : m + j + 1], slopes[:, j, : m + j + 1]
+            if feasible is not None:
+                columns = pad(feasible_columns(feasible, j, m + j), (0, 1), value=m + j)
+                a, b = a.gather(-1, columns), b.gather(-1, columns)
+            log_chance = None if feasible is None else feasible.log_chance[:, j]
+            scores.append(_log_value(a, b, floor, log_chance))
         return torch.stack(scores, -1)
 
     def _score(self, view: View) -> Tensor:
@@ -78,10 +94,20 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
         means = torch.column_stack([view.known.mean, x.mean])
         covariances = torch.column_stack([view.covariance, x.variance])
         total_sd = (x.variance + view.noise).sqrt().unsqueeze(-1)
-        return log_knowledge_gradient(means, covariances / total_sd, 1e-6 * view.floor.sqrt())
+        return _log_value(means, covariances / total_sd, 1e-6 * view.floor.sqrt(), view.log_chance)
 
 
 class LogApproximateKnowledgeGradient(ApproximateKnowledgeGradient):
     """The logarithm of `ApproximateKnowledgeGradient`, computed in log space."""
 
     _log = True
+
+
+def _log_value(a: Tensor, b: Tensor, floor: Tensor, log_chance: Tensor | None) -> Tensor:
+    """The log value of lines whose last is the candidate's, but for the factor `p`."""
+    value = log_knowledge_gradient(a, b, floor)
+    if log_chance is None:
+        return value
+    doubted = (a[:, :-1].amin(-1) - a[:, -1]) * -torch.expm1(log_chance)
+    counts = doubted > floor
+    return value.logaddexp(doubted.where(counts, floor).log().where(counts, -torch.inf))

@@ -16,8 +16,8 @@ from botorch_ext.acquisition.base import (
     NoiseVariance,
     Points,
     View,
-    read_number,
 )
+from botorch_ext.acquisition.constraints import read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 
 

@@ -240,7 +240,8 @@ class SimulationGP(EstimableModel, FantasizeMixin):
         return self._given_targets(*args, **kwargs)
 
     def _given_targets(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
-        if self.eval()._has_transformed_inputs:
+        self.eval()
+        if self._has_transformed_inputs:
             raise UnsupportedError(
                 "Callers disagree on whether `input_transform` has been applied to these points. "
                 "Use `model.condition_on_observations(X, Y)`. For a `ModelListGP`, call it on each "

@@ -1,5 +1,8 @@
 """Several outputs, or a batch of data sets, as one BoTorch model."""
 
+# BoTorch's base classes disagree with each other about their methods' signatures.
+# mypy: disable-error-code="override"
+
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter, signature
@@ -215,11 +218,11 @@ class ModelBatch(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
         return self._stack([member.train_targets for member in self.members], 1)
 
     @property
-    def _has_transformed_inputs(self) -> bool:  # type: ignore[override]
+    def _has_transformed_inputs(self) -> bool:
         return self.members[0]._has_transformed_inputs
 
     @property
-    def _original_train_inputs(self) -> Tensor:  # type: ignore[override]
+    def _original_train_inputs(self) -> Tensor:
         return self._stack([member._original_train_inputs for member in self.members], 2)
 
     @property

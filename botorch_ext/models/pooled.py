@@ -204,11 +204,11 @@ class PooledModel(GPyTorchModel, ExactGP):
         _refuse_assignment(value)
 
     @property
-    def _has_transformed_inputs(self) -> bool:  # type: ignore[override]
+    def _has_transformed_inputs(self) -> bool:
         return not (self.training or isinstance(self._transform, UnitCube | None))
 
     @property
-    def _original_train_inputs(self) -> Tensor:  # type: ignore[override]
+    def _original_train_inputs(self) -> Tensor:
         return self._stack(lambda rows: rows.X, event_dims=2).to(self._rows.X)
 
     @property

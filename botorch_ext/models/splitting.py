@@ -81,7 +81,7 @@ class Layout(NamedTuple):
 
 def is_several(train_X: Any = None, train_Y: Any = None, *args: Any, **kwargs: Any) -> bool:
     """Whether a constructor's arguments hold several outputs or a batch of data sets."""
-    shape = getattr(train_Y.mean if isinstance(train_Y, Summary) else train_Y, "shape", ())
+    shape: Any = getattr(train_Y.mean if isinstance(train_Y, Summary) else train_Y, "shape", ())
     if not isinstance(train_X, Tensor) or not isinstance(train_Y, Tensor | Summary):
         return False
     rows_match = len(shape) >= 2 and train_X.shape[:-1] == shape[:-1] and 0 not in shape
@@ -151,7 +151,7 @@ def _column(name: str, values: Tensor, shape: torch.Size, place: tuple[int, ...]
         ) from None
 
 
-def _untrained(transform: OutcomeTransform, output: int, outputs: int) -> OutcomeTransform:
+def _untrained(transform: Any, output: int, outputs: int) -> OutcomeTransform:
     if isinstance(transform, ChainedOutcomeTransform):
         steps = {name: _untrained(step, output, outputs) for name, step in transform.items()}
         return ChainedOutcomeTransform(**steps)

@@ -15,7 +15,7 @@ from botorch_ext.models.sample import Sample
 from botorch_ext.models.stream_model import StreamKrigingGP
 from botorch_ext.models.trend import monomials
 
-_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
 
 class StochasticKrigingGP(StreamKrigingGP):
@@ -61,7 +61,7 @@ class StochasticKrigingGP(StreamKrigingGP):
         likelihood: GaussianLikelihood | None = None,
         mean_module: None = None,
     ) -> None:
-        check_choice("trend", trend, _DEGREES)
+        check_choice("trend", trend, DEGREES)
         check_choice("estimation", estimation, ("reml", "ml"))
         if covar_module is not None and (
             not isinstance(covar_module, Kernel) or covar_module.batch_shape
@@ -88,7 +88,7 @@ class StochasticKrigingGP(StreamKrigingGP):
         )
 
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
-        return monomials(d, _DEGREES[self.trend])
+        return monomials(d, DEGREES[self.trend])
 
     def _trend_advice(self) -> str:
         return 'use `trend="constant"`'

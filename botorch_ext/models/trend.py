@@ -1,6 +1,6 @@
 """Polynomial trends."""
 
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import torch
 from torch import Tensor
@@ -12,14 +12,14 @@ class PolynomialBasis:
     """Monomials in the inputs, centred and scaled to the sites `X` for good conditioning.
 
     Args:
-        X: The `n x d` sites. Inputs that are the same at all of them get no terms.
+        X: The `n x d` sites. Inputs that are the same at all of them get no terms, and those that
+            encode choices get none that the others repeat.
         terms: Each monomial as the indices of its factors: `()` is 1 and `(0, 0, 1)` is `x₀²x₁`.
     """
 
     def __init__(self, X: Tensor, terms: list[tuple[int, ...]]) -> None:
         X = X.detach()
-        varies = (X.amax(0) > X.amin(0)).tolist()
-        self.terms = [list(term) for term in terms if all(varies[i] for i in term)]
+        self.terms = [list(term) for term in (_distinct(X, terms) if len(terms) > 1 else terms)]
         self.centre, self.width = X.mean(0), input_scale(X)
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -39,6 +39,25 @@ class PolynomialBasis:
         """Whether observations at `X` identify every coefficient."""
         p = len(self.terms)
         return len(X) >= p and int(torch.linalg.matrix_rank(self(X), rtol=1e-9)) == p
+
+
+def _distinct(X: Tensor, terms: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The terms without those that are sums of others wherever the inputs can be.
+
+    A switch is its own square. One-hot columns sum to 1, and the product of two of them is 0.
+    """
+    high, low = X.amax(0) == X, X.amin(0) == X
+    unused = {i for i, fixed in enumerate(high.all(0).tolist()) if fixed}
+    switches = [i for i, two in enumerate((high ^ low).all(0).tolist()) if two]
+    repeated = {(i, i) for i in switches}
+    while switches:
+        counts = high[:, switches].cumsum(-1)
+        size = 1 + max((k for k, one in enumerate((counts == 1).all(0).tolist()) if one), default=0)
+        group, switches = switches[:size], switches[size:]
+        if size > 1:
+            unused.add(group[-1])
+            repeated |= set(combinations(group, 2))
+    return [t for t in terms if unused.isdisjoint(t) and repeated.isdisjoint(combinations(t, 2))]
 
 
 def monomials(d: int, degree: int) -> list[tuple[int, ...]]:

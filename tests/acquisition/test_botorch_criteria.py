@@ -137,10 +137,6 @@ def test_a_negative_weight_minimises_alone_and_in_a_model_list(kind, name):
     minus, second = (ScalarizedPosteriorTransform(tensor(w)) for w in ([-1], [0, -1]))
     close(kind(model, posterior_transform=minus)(batches), expected)
     both = ModelListGP(model, model)
-    if not takes(kind, "ModelListGP"):
-        with pytest.raises(UnsupportedError, match="PluginExpectedImprovement"):
-            kind(both, posterior_transform=second)
-        return
     ours = kind(model, X_baseline=SITES, maximize=False)(batches).detach()
     listed = kind(both, X_baseline=SITES, posterior_transform=second)(batches)
     # Where a variance is 0, the logarithm of no improvement is any hugely negative number.

@@ -10,9 +10,9 @@ import pytest
 import torch
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
-from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageConfig
 from ax.core import Experiment, ParameterType, RangeParameter, SearchSpace
-from ax.exceptions.core import DataRequiredError, UnsupportedError
+from ax.exceptions.core import AxWarning, DataRequiredError, UnsupportedError
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -40,8 +40,10 @@ logging.getLogger("ax.api.client").setLevel(logging.WARNING)
 FEW = SITES[:12]
 
 
-def new_client(objective="y", kind="int", constraints=None, bounds=BOUNDS, **experiment):
-    client = Client(random_seed=0)
+def new_client(
+    objective="y", kind="int", constraints=None, bounds=BOUNDS, storage=None, **experiment
+):
+    client = Client(storage, random_seed=0)
     ranges = zip("ab", bounds.T.tolist(), strict=True)
     parameters = [RangeParameterConfig(n, tuple(pair), kind) for n, pair in ranges]
     client.configure_experiment(parameters, **experiment)
@@ -260,26 +262,131 @@ def test_a_fidelity_parameter_is_refused():
         use(attach(client, FEW[:3], y=[1.0, 2.0, 3.0])).get_next_trials(1)
 
 
-@each_model
-def test_an_outcome_constraint_is_refused_by_our_criteria_and_honoured_by_axs(name):
+def loaded(constraints, objective="y", unit=1.0):
+    """A client whose `load` is the first input, which cuts off the top of the hill at 17."""
     X, Y = draw(SITES[:20], 1)
-    load = [(a, 0.1) for a in floats(X[:, 0])]
-    client = new_client(constraints=["load <= 14.5"])
-    attach(client, X, y=[(y, 8.0) for y in floats(Y)], load=load)
-    with pytest.raises(UnsupportedError, match=r"outcome constraints.*criterion=None"):
-        use(client, MODELS[name].func).get_next_trials(1)
-    x = suggest(use(client, MODELS[name].func, None))
+    y, load = [(unit * y, unit * 8.0) for y in floats(Y)], [(a, 0.1) for a in floats(X[:, 0])]
+    other = [(b, 0.1) for b in floats(X[:, 1])]
+    return attach(new_client(objective, constraints=constraints), X, y=y, load=load, other=other)
+
+
+@each_model
+@pytest.mark.parametrize("criterion", [acquisition.LogAugmentedExpectedImprovement, None])
+def test_an_outcome_constraint_is_honoured(name, criterion):
+    x = suggest(use(loaded(["load <= 14.5"]), MODELS[name].func, criterion))
     assert x[0, 0] <= 14
     assert surface(x) > 420
 
 
-def test_two_objectives_are_refused_by_our_criteria_and_taken_by_axs():
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (["load >= 18.5"], (18.5, None)),
+        (["load >= 12.5", "load <= 14.5"], (12.5, 14.5)),
+        (["2 * load <= 29"], (None, 14.5)),
+    ],
+)
+def test_outcome_constraints_reach_the_default_criterion(written, meant):
+    client = use(loaded(written))
+    x, built = suggest(client), criterion_in(client)
+    own = type(built)(built.model, constraints={0: meant})  # Ax sorts the metrics by name
+    value = own(NODES[:, None]).detach()
+    close(built(NODES[:, None]), value, 1e-6, 1e-6)
+    close(x[0], NODES[value.argmax()])
+
+
+@pytest.mark.parametrize("settings", [{}, {"criterion": None}])
+def test_a_constraint_on_a_sum_is_refused_because_ax_would_drop_its_weights(settings):
+    with pytest.raises(UnsupportedError, match="a metric of its own"):
+        suggest(use(loaded(["2 * load + other <= 30"]), **settings))
+
+
+def test_several_objectives_get_a_criterion_that_takes_them_whatever_their_units():
+    chosen = []
+    for unit, settings in ((1.0, {"criterion": None}), (1e-6, {})):
+        client = use(loaded(None, "y, -load", unit), **settings)
+        chosen.append(suggest(client))
+        assert "Hypervolume" in type(criterion_in(client)).__name__
+        assert client.predict([arm(FEW[0])])[0]["y"][0] / unit == pytest.approx(
+            surface(FEW[0]).item(), abs=25
+        )
+    close(*chosen)
+    with pytest.warns(AxWarning, match="takes one objective, so qLog.*replaces it"):
+        suggest(use(client, criterion=acquisition.KrigingQuantile))
+
+
+def with_choices(arms):
+    client = Client(random_seed=0)
+    rule = ChoiceParameterConfig("rule", ["a", "b", "c"], "str", is_ordered=False)
+    switch = ChoiceParameterConfig("on", [False, True], "bool", is_ordered=True)
+    client.configure_experiment([RangeParameterConfig("x", (0, 9), "int"), rule, switch])
+    client.configure_optimization("-cost")
+    for i in range(arms):
+        p = {"x": 7 * i % 9, "rule": "abc"[i // 2 % 3], "on": i % 2 == 1}
+        cost = p["x"] + 5 * "abc".index(p["rule"]) + 2 * p["on"]
+        client.complete_trial(client.attach_trial(p), {"cost": (cost, 0.01)})
+    return client
+
+
+@pytest.mark.filterwarnings("error::ax.exceptions.core.AxWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("stochastic", {"trend": "linear"}),
+        ("stochastic", {"trend": "quadratic"}),
+        ("intrinsic", {"order": 1}),
+    ],
+)
+def test_a_trend_with_choices(name, options):
+    client = use(with_choices(18), MODELS[name].func, model_options=options)
+    client.get_next_trials(1)
+    costs = client.predict([{"x": 9, "rule": rule, "on": True} for rule in "abc"])
+    assert [c["cost"][0] for c in costs] == pytest.approx([11, 16, 21], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "used"),
+    [
+        ("stochastic", {"trend": "quadratic"}, "trend='linear'"),
+        ("intrinsic", {"order": 2}, "order=.1"),
+    ],
+)
+def test_a_trend_waits_for_enough_arms(name, options, used):
+    client = use(with_choices(7), MODELS[name].func, model_options=options)
+    with pytest.warns(AxWarning, match=f"so the model has `{used}"):
+        assert len(client.get_next_trials(1)) == 1
+
+
+def test_feature_importances_and_botorchs_leave_one_out():
     X, Y = draw(FEW, 1)
-    client = attach(new_client("y, -load"), X, y=floats(Y), load=floats(X[:, 0]))
-    with pytest.raises(UnsupportedError, match=r"several objectives.*criterion=None"):
-        use(client).get_next_trials(1)
-    suggest(use(client, criterion=None))
-    assert "Hypervolume" in type(criterion_in(client)).__name__
+    client = use(attach(new_client(), X, y=[(y, 9.0) for y in floats(Y)]))
+    suggest(client)
+    adapter, model = client._generation_strategy.adapter, criterion_in(client).model
+    rates = 1 / model.covar_module.lengthscale.detach()
+    close(adapter.generator.feature_importances()[0], rates / rates.sum())
+    held, folds = model.leave_one_out(), cross_validate(adapter)
+    close([fold.predicted.means[0] for fold in folds], held.mean[:, 0], 0.01)
+    close([fold.predicted.covariance[0, 0] for fold in folds], held.variance[:, 0], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_sqlite_storage(tmp_path):
+    pytest.importorskip("sqlalchemy")
+    pytest.importorskip("tabulate")
+    from ax.storage.sqa_store import db
+
+    storage = StorageConfig(url=f"sqlite:///{tmp_path / 'ax.db'}")
+    db.init_engine_and_session_factory(url=storage.url, force_init=True)
+    db.create_all_tables(db.get_engine())
+    client, (X, Y) = new_client(storage=storage, name="stored"), draw(FEW, 2)
+    kind = acquisition.LogExpectedQuantileImprovement
+    options = {"model_options": {"trend": "linear"}, "criterion_options": {"beta": 0.7}}
+    use(attach(client, X, y=floats(Y)), StochasticKrigingGP, kind, **options).get_next_trials(1)
+    again = Client.load_from_database("stored", storage)
+    assert len(again.summarize()) == 25
+    close(suggest(again), suggest(client))
+    built = criterion_in(again)
+    assert (type(built), built.beta, built.model.trend) == (kind, 0.7, "linear")
 
 
 def test_a_weighted_sum_of_metrics():

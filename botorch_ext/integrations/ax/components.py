@@ -1,13 +1,15 @@
 """How Ax builds, runs and stores our models and criteria."""
 
+import math
+import warnings
 from inspect import Parameter, Signature, signature
-from typing import Any, NoReturn
+from typing import Any
 
 from ax.core.search_space import SearchSpaceDigest
-from ax.exceptions.core import UnsupportedError
+from ax.exceptions.core import AxWarning, UnsupportedError
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, submodel_input_constructor
-from ax.generators.torch.botorch_modular.utils import ModelConfig
+from ax.generators.torch.botorch_modular.utils import ModelConfig, choose_botorch_acqf_class
 from ax.generators.torch_base import TorchOptConfig
 from ax.storage.botorch_modular_registry import (
     register_acquisition,
@@ -22,6 +24,10 @@ from torch import Tensor
 from botorch_ext import acquisition, models
 from botorch_ext.acquisition.base import KrigingCriterion
 from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.brownian import read_order
+from botorch_ext.models.intrinsic import drift_terms
+from botorch_ext.models.stochastic import DEGREES
+from botorch_ext.models.trend import PolynomialBasis, monomials
 
 
 def _exported(package: Any, base: type) -> tuple[Any, ...]:
@@ -32,9 +38,12 @@ def _exported(package: Any, base: type) -> tuple[Any, ...]:
 MODELS = _exported(models, SimulationGP)
 CRITERIA = _exported(acquisition, KrigingCriterion)
 
+DEFAULT_CRITERION = acquisition.LogApproximateKnowledgeGradient
+
 _FROM_AX = ("model", "X_baseline", "X_pending", "posterior_transform", "constraints", "ref_point")
 _DATA = ("train_X", "train_Y", "train_Yvar", "input_transform", "outcome_transform", "space")
-_NOT_OPTIONS = (*_FROM_AX, *_DATA, "train_stream", "stream", "maximize", "common")
+_UNUSED = ("train_stream", "stream", "maximize", "objective_index", "likelihood", "mean_module")
+_NOT_OPTIONS = (*_FROM_AX, *_DATA, *_UNUSED, "common")
 
 
 def option_names(kind: type) -> list[str]:
@@ -58,7 +67,20 @@ class ReplicatingAcquisition(Acquisition):
     ) -> None:
         ours = botorch_acqf_class in CRITERIA
         if ours and torch_opt_config.is_moo:
-            _refuse("several objectives")
+            given, options = botorch_acqf_class, settings.pop("botorch_acqf_options", None)
+            ours, botorch_acqf_class = (
+                False,
+                choose_botorch_acqf_class(
+                    search_space_digest, torch_opt_config, surrogate.training_data
+                ),
+            )
+            if given is not DEFAULT_CRITERION or options:
+                warnings.warn(
+                    f"The chosen criterion takes one objective, so {botorch_acqf_class.__name__} "
+                    "replaces it and its options. Pass `criterion=None` to ask for that.",
+                    AxWarning,
+                    stacklevel=1,
+                )
         super().__init__(
             surrogate, search_space_digest, torch_opt_config, botorch_acqf_class, **settings
         )
@@ -104,7 +126,32 @@ def _model_inputs(
         del inputs["outcome_transform"]  # Ax passes None, and counts on having standardised
     if issubclass(kind, models.LatticeGMRF):
         inputs.update(space=_lattice_bounds(digest), input_transform=None)
-    return inputs
+    return inputs | _lower_trend(inputs)
+
+
+def _lower_trend(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The trend to use until the trials so far can determine the one that was asked for."""
+    X = inputs["train_X"].double().unique(dim=0)
+    d, order = X.shape[-1], inputs.get("order", "auto")
+    if inputs.get("trend") in DEGREES:
+        name = "trend"
+        ladder = [(k, monomials(d, n)) for k, n in DEGREES.items() if n <= DEGREES[inputs[name]]]
+    elif not isinstance(order, str):
+        name, wanted = "order", read_order(order, d)
+        orders = [tuple(min(k, top) for k in wanted) for top in range(max(wanted) + 1)]
+        ladder = [(k, drift_terms(k)) for k in orders]  # type: ignore[misc]
+    else:
+        return {}
+    usable = [value for value, terms in ladder if PolynomialBasis(X, terms).is_determined_by(X)]
+    if len(usable) == len(ladder):
+        return {}
+    warnings.warn(
+        f"The arms so far cannot determine `{name}={inputs[name]!r}`, so the model has "
+        f"`{name}={usable[-1]!r}` until they can. Raise `initialization_budget` to avoid that.",
+        AxWarning,
+        stacklevel=1,
+    )
+    return {name: usable[-1]}
 
 
 def _lattice_bounds(digest: SearchSpaceDigest) -> list[tuple[float, float]]:
@@ -120,25 +167,33 @@ def _lattice_bounds(digest: SearchSpaceDigest) -> list[tuple[float, float]]:
 
 def _register_criterion(kind: type[KrigingCriterion]) -> None:
     def criterion_inputs(**given: Any) -> dict[str, Any]:
-        if given.pop("constraints", None) is not None:
-            _refuse("outcome constraints")
         if given.pop("ref_point", None) is not None:
-            _refuse("several objectives")
+            raise UnsupportedError(
+                "This criterion takes one objective. Use `generation_strategy`, which then "
+                "chooses another, and keeps the trials so far."
+            )
+        if (linear := given.pop("constraints_tuple", None)) is not None:
+            given["constraints"] = _bounds(*linear)
         return given
 
     # BoTorch passes on only the arguments that the signature names, and drops some silently.
+    names = (*_FROM_AX, "constraints_tuple", *option_names(kind))
     criterion_inputs.__signature__ = Signature(  # type: ignore[attr-defined]
-        [Parameter(name, Parameter.KEYWORD_ONLY) for name in (*_FROM_AX, *option_names(kind))]
+        [Parameter(name, Parameter.KEYWORD_ONLY) for name in names]
     )
     acqf_input_constructor(kind)(criterion_inputs)
     register_acquisition_function(kind)
 
 
-def _refuse(what: str) -> NoReturn:
-    raise UnsupportedError(
-        f"This criterion cannot take {what}. Set `generation_strategy(model, criterion=None)`, "
-        "which lets Ax choose one that can, and keeps the trials so far."
-    )
+def _bounds(A: Tensor, b: Tensor) -> dict[tuple[float, ...], tuple[float, float]]:
+    """`A y <= b` as a criterion's `constraints`. Two bounds on one sum make one interval."""
+    bounds: dict[tuple[float, ...], tuple[float, float]] = {}
+    for row, limit in zip(A.tolist(), b.flatten().tolist(), strict=True):
+        lead = next(weight for weight in row if weight)
+        key = tuple(weight / lead for weight in row)
+        low, high = bounds.get(key, (-math.inf, math.inf))
+        bounds[key] = (low, min(high, limit / lead)) if lead > 0 else (max(low, limit / lead), high)
+    return bounds
 
 
 register_acquisition(ReplicatingAcquisition)

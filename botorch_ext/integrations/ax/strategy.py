@@ -5,28 +5,28 @@ from typing import Any
 
 from ax.adapter.registry import MBM_X_trans
 from ax.adapter.transforms.derelativize import Derelativize
-from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 
-from botorch_ext.acquisition import LogApproximateKnowledgeGradient
 from botorch_ext.acquisition.base import KrigingCriterion
 from botorch_ext.checks import check_choice, check_count
 from botorch_ext.integrations.ax.components import (
     CRITERIA,
+    DEFAULT_CRITERION,
     MODELS,
     ReplicatingAcquisition,
     option_names,
 )
+from botorch_ext.integrations.ax.outputs import StandardizeForMonteCarlo
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.base import SimulationGP
 
 
 def generation_strategy(
     model: type[SimulationGP] = StochasticKrigingGP,
-    criterion: type[KrigingCriterion] | None = LogApproximateKnowledgeGradient,
+    criterion: type[KrigingCriterion] | None = DEFAULT_CRITERION,
     *,
     model_options: Mapping[str, Any] | None = None,
     criterion_options: Mapping[str, Any] | None = None,
@@ -40,8 +40,8 @@ def generation_strategy(
 
     Args:
         model: A class from `botorch_ext.models`.
-        criterion: A class from `botorch_ext.acquisition`. With None, Ax chooses a Monte Carlo
-            criterion, which can take outcome constraints and several objectives.
+        criterion: A class from `botorch_ext.acquisition`. With None, or if there are several
+            objectives, Ax chooses a Monte Carlo criterion.
         model_options: Further arguments of `model`.
         criterion_options: Further arguments of `criterion`, in the units of the objective.
         initialization_budget: The number of trials before the model takes over.
@@ -70,11 +70,12 @@ def generation_strategy(
     )
     node = strategy.nodes_by_name["MBM"]
     node.should_deduplicate = False
-    # Ax's default would winsorise and warp the outputs, which changes their mean. Our criteria
-    # work in the user's units; the Monte Carlo ones have tolerances that assume a scale of 1.
-    outputs = [Derelativize] if criterion else [Derelativize, StandardizeY]
-    node.generator_specs[0].generator_kwargs.update(
-        transforms=[*MBM_X_trans, *outputs],
+    # Ax's default would winsorise and warp the outputs, which changes their mean.
+    settings = node.generator_specs[0].generator_kwargs
+    outputs = {StandardizeForMonteCarlo.__name__: {"always": criterion is None}}
+    settings.update(
+        transforms=[*MBM_X_trans, Derelativize, StandardizeForMonteCarlo],
+        transform_configs=(settings.get("transform_configs") or {}) | outputs,
         acquisition_class=ReplicatingAcquisition,
         botorch_acqf_options=dict(criterion_options or {}),
     )
