@@ -118,3 +118,57 @@ def _as_index(index):
 def second_device():
     with _FromPython(), _Factories():
         yield DEVICE
+
+
+# What makes the host wait for a GPU: values that reach Python, and shapes that depend on values.
+_READS = {"_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"}
+_READS |= {"_unique2", "unique_dim", "unique_consecutive", "bincount", "_linalg_check_errors"}
+_COPIES = {torch.Tensor.tolist, torch.Tensor.numpy, torch.Tensor.__array__}
+
+
+class _Operations(TorchDispatchMode):
+    def __init__(self, note):
+        super().__init__()
+        self.note = note
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.note(func.overloadpacket.__name__, args)
+        return func(*args, **(kwargs or {}))
+
+
+class _Copies(TorchFunctionMode):
+    def __init__(self, reads):
+        super().__init__()
+        self.reads = reads
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in _COPIES:
+            self.reads.append(func.__name__)
+        return func(*args, **(kwargs or {}))
+
+
+@contextlib.contextmanager
+def host_reads():
+    """A list of the operations that would read a tensor back from a GPU."""
+    reads = []
+
+    def note(name, args):
+        by_mask = name == "index" and any(i is not None and i.dtype == torch.bool for i in args[1])
+        if name in _READS or by_mask:
+            reads.append(name)
+
+    with _Copies(reads), _Operations(note):
+        yield reads
+
+
+@contextlib.contextmanager
+def operations_on(device):
+    """A set of the names of the operations on that device's tensors."""
+    names = set()
+
+    def note(name, args):
+        if args and torch.is_tensor(args[0]) and args[0].device == device:
+            names.add(name)
+
+    with _Operations(note):
+        yield names

@@ -13,7 +13,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_ext.acquisition.belief import Belief, form_belief
+from botorch_ext.acquisition.belief import Belief, Joint, form_belief
 from botorch_ext.acquisition.constraints import (
     Constraints,
     Feasibility,
@@ -28,9 +28,7 @@ from botorch_ext.models.data import check_finite, check_variances
 
 NoiseVariance = float | Tensor | Callable[[Tensor], Any] | None
 
-# Variances below this fraction of the objective's are rounding residue.
-_SMALLEST_VARIANCE = 1e-14
-NEGLIGIBLE = 1e-10  # times that floor stands for 0, whose square root has no gradient
+NEGLIGIBLE = 1e-10  # times a belief's floor stands for 0, whose square root has no gradient
 _LIES: dict[str, Callable[[Tensor], Tensor]] = {
     "best": torch.min,
     "mean": torch.mean,
@@ -219,24 +217,38 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
 
     def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:
         """Score the points of `X` (`b x t x d`) from index `first` on, believing each in turn."""
-        (b, t), m = X.shape[:2], len(belief.X)
-        floor = _SMALLEST_VARIANCE * belief.scale
-        mean, variance, covariance = self._moments(belief, X)
+        (b, t), m, floor = X.shape[:2], len(belief.X), belief.floor
+        joint, baseline = self._joint(belief, X)
         noisy = (self._uses_noise or t > 1) and not self._noise_free
-        noise = (self._next_noise(X) if noisy else mean.new_zeros(b, t)).clamp_min(
-            floor * NEGLIGIBLE
+        zero = floor * NEGLIGIBLE
+        noise = self._next_noise(X).clamp_min(zero) if noisy else zero.expand(b, t)
+        observed = (belief.observed if self._uses_observed else belief.mean[:0]).expand(b, -1)
+        cross = (
+            observed[:, None, :0].expand(b, t, 0)
+            if joint.to_baseline is None
+            else joint.to_baseline
         )
-        observed = belief.observed.expand(b, m) if self._uses_observed else mean[:, :0]
-        scores = []
+
+        def score(j: int, x: Points, known: Points, covariance: Tensor, noise: Tensor) -> Tensor:
+            view = View(x, known, covariance, noise, observed, floor)
+            return self._score(view if feasible is None else _among_feasible(view, feasible, j))
+
+        if t == 1:  # nothing is believed, so no gradient need pass through the baseline
+            x = Points(joint.mean.squeeze(1), joint.variance.squeeze(1).clamp_min(floor))
+            settled = baseline.where(baseline > floor, zero)
+            known = Points(belief.mean.expand(b, m), settled.expand(b, m))
+            return score(0, x, known, cross.squeeze(1), noise.squeeze(1)).unsqueeze(-1)
+
+        assert joint.within is not None
+        mean = torch.cat([belief.mean.expand(b, m), joint.mean], -1)
+        variance = torch.cat([baseline.expand(b, m), joint.variance], -1)
+        covariance, scores = torch.cat([cross, joint.within], -1), []
         for j, column in enumerate(range(m, m + t)):
             x = Points(mean[:, column], variance[:, column].clamp_min(floor))
             if j >= first:
                 settled = variance[:, :column]
-                known = Points(mean[:, :column], settled.where(settled > floor, floor * NEGLIGIBLE))
-                view = View(x, known, covariance[:, j, :column], noise[:, j], observed, floor)
-                if feasible is not None:
-                    view = _among_feasible(view, feasible, j)
-                scores.append(self._score(view))
+                known = Points(mean[:, :column], settled.where(settled > floor, zero))
+                scores.append(score(j, x, known, covariance[:, j, :column], noise[:, j]))
             if j < t - 1:
                 y = x.mean if self.constant_liar is None else self._lie(belief).expand(b)
                 row = covariance[:, j]
@@ -246,25 +258,21 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
                 observed = torch.cat([observed, y.unsqueeze(-1)], -1)
         return torch.stack(scores, -1)
 
-    def _moments(self, belief: Belief, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Means and variances of the baseline then `X`, and the covariances of `X` with both."""
-        b, t = X.shape[:2]
-        joint = belief.joint(X, t > 1, self._uses_covariance or self._noise_free or t > 1)
-        own, baseline = joint.variance, belief.variance
-        within = own.unsqueeze(-1) if joint.within is None else joint.within
-        cross = within[..., :0] if joint.to_baseline is None else joint.to_baseline
-        if self._noise_free:
-            # Noisy outputs add nothing once the exact values are known, so conditioning the
-            # posterior on those values gives the variance of the interpolating model.
-            explained = whiten(belief.baseline_factor, cross)
-            within = within - explained @ explained.mT
-            own = within.diagonal(dim1=-2, dim2=-1)
-            baseline, cross = torch.zeros_like(baseline), torch.zeros_like(cross)
-        return (
-            torch.cat([belief.mean.expand(b, -1), joint.mean], -1),
-            torch.cat([baseline.expand(b, -1), own], -1),
-            torch.cat([cross, within], -1),
-        )
+    def _joint(self, belief: Belief, X: Tensor) -> tuple[Joint, Tensor]:
+        """The posterior at `X`, and the variances at the baseline."""
+        several = X.shape[-2] > 1
+        joint = belief.joint(X, several, self._uses_covariance or self._noise_free or several)
+        if not self._noise_free:
+            return joint, belief.variance
+        # Noisy outputs add nothing once the exact values are known, so conditioning the posterior
+        # on those values gives the variance of the interpolating model.
+        mean, variance, within, cross = joint
+        assert cross is not None
+        explained = whiten(belief.baseline_factor, cross)
+        variance = variance - torch.linalg.vecdot(explained, explained)
+        within = None if within is None else within - explained @ explained.mT
+        exact = Joint(mean, variance, within, torch.zeros_like(cross))
+        return exact, torch.zeros_like(belief.variance)
 
     def _lie(self, belief: Belief) -> Tensor:
         if isinstance(self.constant_liar, str):
@@ -276,7 +284,7 @@ class ImprovementCriterion(KrigingCriterion):
     """A positive criterion whose `_score` is its logarithm. Its log twin only sets `_log`."""
 
     def _total(self, scores: Tensor) -> Tensor:
-        total = scores[:, 0] if scores.shape[-1] == 1 else scores.logsumexp(-1)
+        total = scores.squeeze(-1) if scores.shape[-1] == 1 else scores.logsumexp(-1)
         return total if self._log else total.exp()
 
     def _weighted(

@@ -21,6 +21,7 @@ from botorch_ext.models.reader import Reader
 from botorch_ext.models.snapshot import Snapshot
 from botorch_ext.models.stream_model import StreamKrigingGP
 
+_SMALLEST_VARIANCE = 1e-14  # of `Belief.scale`
 _CHUNK = 256  # candidates in one joint posterior with the baseline
 
 
@@ -74,6 +75,11 @@ class Belief(ABC):
         """A variance of the size of the objective's, against which rounding is judged."""
         scale = self.mean.var(correction=0) + self.variance.max()
         return torch.where(scale > 1e-200, scale, 1e-200)
+
+    @cached_property
+    def floor(self) -> Tensor:
+        """The smallest variance that is not rounding residue."""
+        return _SMALLEST_VARIANCE * self.scale
 
     @cached_property
     def baseline_factor(self) -> Tensor:

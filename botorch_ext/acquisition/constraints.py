@@ -16,8 +16,6 @@ from botorch_ext.checks import check_count, check_number
 # From an output's index, or the weights of a sum of outputs, to a lower and an upper bound.
 Constraints = Mapping[Any, Sequence[float | None]]
 
-_SMALLEST_VARIANCE = 1e-14  # of an output's
-
 
 class Bound(NamedTuple):
     """`low <= weights · outputs <= high`, where one end may be infinite."""
@@ -146,7 +144,7 @@ def _holds(bound: Bound, mean: Tensor) -> Tensor:
 
 def _moments_in_turn(belief: Belief, X: Tensor) -> tuple[Tensor, Tensor]:
     """The `b x t` means, and each point's standard deviation once those before it are observed."""
-    floor, t = _SMALLEST_VARIANCE * belief.scale, X.shape[-2]
+    floor, t = belief.floor, X.shape[-2]
     mean, variance, covariance, _ = belief.joint(X, within=t > 1, to_baseline=False)
     if t > 1:
         assert covariance is not None

@@ -16,10 +16,12 @@ from botorch_ext.acquisition.base import (
     feasible_columns,
 )
 from botorch_ext.acquisition.belief import Belief, SolverBelief
-from botorch_ext.acquisition.constraints import Feasible
+from botorch_ext.acquisition.constraints import Feasible, read_number
 from botorch_ext.acquisition.gaussian import log_knowledge_gradient
 from botorch_ext.checks import check_count
 from botorch_ext.linalg.cholesky import stable_cholesky
+
+_ROUNDING = 0.08  # lowers the value on the ridge by at most 5%
 
 
 class ApproximateKnowledgeGradient(NoiseAwareCriterion):
@@ -39,6 +41,10 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
         stream: For a model with `train_stream`, the label that the points are to be run on. Part of
             an old stream's noise is known, and the points of a batch share a new one's (Pearce,
             Poloczek and Branke, 2019). By default each point gets a new stream of its own.
+        rounding: The value has a ridge where the mean at `x` equals the best mean, along which
+            L-BFGS-B zigzags for hundreds of steps. While gradients are recorded, it is rounded off
+            where that lead is within so many standard deviations of its change. Values without
+            gradients are always exact. By default 0, and 0.08 for the log twin.
         common: The keyword arguments of `KrigingCriterion`.
 
     Example:
@@ -54,10 +60,14 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
         noise_variance: NoiseVariance = None,
         *,
         stream: int | None = None,
+        rounding: float | None = None,
         **common: Unpack[Common],
     ) -> None:
         super().__init__(model, noise_variance, **common)
         self.stream = None if stream is None else check_count("stream", stream, minimum=0)
+        if rounding is None:
+            rounding = _ROUNDING if self._log else 0.0
+        self.rounding = read_number("rounding", rounding, low=0.0, high=1.0, closed=True)
         suits = isinstance(self._belief, SolverBelief) and getattr(
             self._belief.model, "has_streams", False
         )
@@ -86,28 +96,45 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
                 columns = pad(feasible_columns(feasible, j, m + j), (0, 1), value=m + j)
                 a, b = a.gather(-1, columns), b.gather(-1, columns)
             log_chance = None if feasible is None else feasible.log_chance[:, j]
-            scores.append(_log_value(a, b, floor, log_chance))
+            scores.append(_log_value(a, b, floor, self.rounding, log_chance))
         return torch.stack(scores, -1)
 
     def _score(self, view: View) -> Tensor:
         x = view.x
         means = torch.column_stack([view.known.mean, x.mean])
         covariances = torch.column_stack([view.covariance, x.variance])
-        total_sd = (x.variance + view.noise).sqrt().unsqueeze(-1)
-        return _log_value(means, covariances / total_sd, 1e-6 * view.floor.sqrt(), view.log_chance)
+        slopes = covariances * (x.variance + view.noise).rsqrt().unsqueeze(-1)
+        return _log_value(means, slopes, 1e-6 * view.floor.sqrt(), self.rounding, view.log_chance)
 
 
 class LogApproximateKnowledgeGradient(ApproximateKnowledgeGradient):
-    """The logarithm of `ApproximateKnowledgeGradient`, computed in log space."""
+    """The logarithm of `ApproximateKnowledgeGradient`, computed in log space.
+
+    Like BoTorch's own log criteria, it smooths what would slow the search: see `rounding`.
+    """
 
     _log = True
 
 
-def _log_value(a: Tensor, b: Tensor, floor: Tensor, log_chance: Tensor | None) -> Tensor:
+def _log_value(
+    a: Tensor, b: Tensor, floor: Tensor, rounding: float, log_chance: Tensor | None
+) -> Tensor:
     """The log value of lines whose last is the candidate's, but for the factor `p`."""
     value = log_knowledge_gradient(a, b, floor)
+    rounds = rounding > 0 and a.requires_grad
+    if log_chance is None and not rounds:
+        return value
+    with torch.no_grad():
+        pair = pad(a[:, :-1].argmin(-1, keepdim=True), (0, 1), value=a.shape[-1] - 1)
+        sign = torch.arange(1, -2, -2, dtype=a.dtype, device=a.device)
+    lead, excess = a.gather(-1, pair) @ sign, a.new_zeros(())
+    if rounds:
+        # The value is a smooth function less `lead⁺`. A parabola replaces the kink of that.
+        width = (b.gather(-1, pair) @ sign).abs().clamp_min(floor) * rounding
+        excess = (width - lead.abs()).relu().square() / (4 * width)
+        value = value + torch.log1p(-excess / value.exp().clamp_min(floor))
     if log_chance is None:
         return value
-    doubted = (a[:, :-1].amin(-1) - a[:, -1]) * -torch.expm1(log_chance)
+    doubted = (lead.relu() + excess) * -torch.expm1(log_chance)
     counts = doubted > floor
     return value.logaddexp(doubted.where(counts, floor).log().where(counts, -torch.inf))

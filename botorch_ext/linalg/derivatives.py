@@ -1,13 +1,14 @@
 """Second derivatives through functions whose first derivative is written by hand."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 
 def traced_gradients(
-    function: Callable[..., Tensor], inputs: Sequence[Tensor], grad: Tensor
+    function: Callable[..., Any], inputs: Sequence[Tensor], grad: Tensor | Sequence[Tensor]
 ) -> tuple[Tensor | None, ...]:
     """What a `backward` returns for `function(*inputs)`, with a graph of its own.
 

@@ -23,8 +23,13 @@ def matern52_and_slope(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     from inner products, so the inputs should be centred to keep rounding errors small.
     """
     squared = (a @ b.mT).mul_(-2).add_(a.square().sum(-1, keepdim=True))
+    return from_squares(squared.add_(b.square().sum(-1).unsqueeze(-2)).mul_(5))
+
+
+def from_squares(squared: Tensor) -> tuple[Tensor, Tensor]:
+    """`matern52_and_slope` from `s²`, which it overwrites."""
     # Products of correlations further out are subnormal, which slows the processor badly.
-    squared.add_(b.square().sum(-1).unsqueeze(-2)).mul_(5).clamp_(0, 80**2)
+    squared.clamp_(0, 80**2)
     s = squared.sqrt()
     decay = s.neg().exp_()
     slope = s.add_(1).mul_(decay)

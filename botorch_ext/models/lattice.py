@@ -135,7 +135,7 @@ class LatticeGMRF(SimulationGP):
         return negative_log_likelihood(K, noise, F, sample.y, restricted=False)
 
     def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        return LatticeCovariance(self._lattice, self.prior())(a, b)
+        return LatticeCovariance(self._lattice, self.prior())(*map(self._lattice.corners, (a, b)))
 
     def draw_prior(self, shape: torch.Size, features: int) -> Draws:
         """The draws are exact, so they need no random `features`."""

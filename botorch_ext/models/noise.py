@@ -198,13 +198,17 @@ def known_noise(sites: Rows) -> Callable[[Tensor], Tensor]:
     variances = sites.known * sites.size
     if (variances == variances[0]).all():
         return partial(_constant, variances[0])
-    origin, width = sites.X.amin(0), input_scale(sites.X)
-    return partial(_shepard, origin, width, (sites.X - origin) / width, variances)
+    centre, width = sites.X.mean(0), input_scale(sites.X)
+    places = (sites.X - centre) / width
+    return partial(_shepard, centre, width, places, places.square().sum(-1), variances)
 
 
-def _shepard(origin: Tensor, width: Tensor, sites: Tensor, values: Tensor, X: Tensor) -> Tensor:
+def _shepard(
+    centre: Tensor, width: Tensor, sites: Tensor, squares: Tensor, values: Tensor, X: Tensor
+) -> Tensor:
+    points, rows = ((X - centre) / width).flatten(end_dim=-2), max(1, _BLOCK // len(sites))
     power, parts = 1 + max(X.shape[-1], 2) / 2, []
-    for part in ((X - origin) / width).flatten(end_dim=-2).split(max(1, _BLOCK // sites.numel())):
-        squared = (part.unsqueeze(-2) - sites).square().sum(-1)
-        parts.append(torch.softmax(-power * (squared + 1e-30).log(), -1) @ values)
-    return torch.cat(parts).reshape(X.shape[:-1])
+    for part in points.split(rows) if len(points) > rows else (points,):
+        squared = torch.addmm(squares, part, sites.mT, alpha=-2) + (part * part).sum(-1, True)
+        parts.append(torch.softmax(-power * squared.clamp_min(1e-30).log(), -1) @ values)
+    return (torch.cat(parts) if len(parts) != 1 else parts[0]).view(X.shape[:-1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from torch import Tensor
@@ -22,16 +23,20 @@ class Reader:
     shift: Any = 0.0
     scale: Any = 1.0
 
+    @cached_property
+    def _square(self) -> Any:
+        return self.scale**2
+
     def predict(self, X: Tensor) -> Prediction:
         own = self.process.predict(self.inputs(X))
-        return Prediction(self.shift + self.scale * own.mean, self.scale**2 * own.variance, own)
+        return Prediction(self.shift + self.scale * own.mean, self._square * own.variance, own)
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
-        return self.scale**2 * self.process.covariance(a.factors, b.factors)
+        return self._square * self.process.covariance(a.factors, b.factors)
 
     def noise(self, X: Tensor) -> Tensor:
         """The `... x n` variances of one replication at `X`."""
-        return self.scale**2 * self.replication_noise(X)
+        return self._square * self.replication_noise(X)
 
     def times(self, factor: Any, plus: Any = 0.0) -> Self:
         """A reader of `plus + factor *` the outputs."""

@@ -33,12 +33,15 @@ class Snapshot:
         layout, values = self._read(parts)
         return layout == self._layout and all(map(torch.equal, values, self._values))
 
+    @torch.no_grad()
     def _read(self, parts: list[Module]) -> tuple[list[tuple], list[Tensor]]:
         layout, by_device = [], {}  # type: ignore[var-annotated]
         for i, name in self._names:
             tensor = getattr(parts[i], name)
             layout.append((tensor.dtype, tensor.device, tensor.shape))
-            by_device.setdefault(tensor.device, []).append(tensor.detach().flatten())
+            by_device.setdefault(tensor.device, []).append(
+                tensor if tensor.ndim == 1 else tensor.flatten()
+            )
         return layout, [torch.cat(tensors) for tensors in by_device.values()]
 
 

@@ -8,8 +8,10 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
+from botorch_ext.linalg.kriging import KrigingProcess
+from botorch_ext.linalg.matern_kriging import MaternKriging
 from botorch_ext.models.data import input_scale, output_scale
-from botorch_ext.models.kernels import ScaledMatern
+from botorch_ext.models.kernels import ScaledMatern, fixed_copies
 from botorch_ext.models.matern_fit import fit_matern, has_closed_form
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.stream_model import StreamKrigingGP
@@ -78,6 +80,14 @@ class StochasticKrigingGP(StreamKrigingGP):
         self.covar_module = covar_module.to(self._rows.X)
         if train_stream is not None:
             self._share(train_stream)
+
+    def _solve(self, sample: Sample) -> KrigingProcess:
+        kernel = self.covar_module
+        if type(kernel) is not ScaledMatern or self.trend != "constant" or self.has_streams:
+            return super()._solve(sample)
+        lengthscale, variance = fixed_copies(kernel.lengthscale[0], kernel.outputscale)
+        data = (sample.X, sample.y, sample.noise(self.likelihood.noise))
+        return MaternKriging(kernel.frozen(), lengthscale, variance, self._basis(sample.X), *data)
 
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
         if not has_closed_form(self, self.covar_module, self.likelihood):

@@ -17,6 +17,7 @@ from botorch_ext.linalg.additive import blocks
 from botorch_ext.linalg.additive.blocks import Block, BlockSystem
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
 from botorch_ext.linalg.features import FeatureMap, MaternFeatures, standard_normal
+from botorch_ext.linalg.indexing import add_at
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.linalg.process import Prediction
 
@@ -126,7 +127,7 @@ class AdditiveProcess:
         self._with_global = self._with_local = True
         self.regions: dict[int, _Region] = {}
         self._middles = torch.zeros_like(local.lengthscale)
-        self._order, groups = _group(locate(X))
+        self._order, groups = _group(locate(X), len(local.variance))
         common = (shared.scaled, shared.lengthscale, shared.variance)
         for k, rows in groups.items():
             sites, lengthscale, variance = X[rows], local.lengthscale[k], local.variance[k]
@@ -156,7 +157,7 @@ class AdditiveProcess:
         lengthscale = self.local.lengthscale[region]
         variance = self.local.variance[region] * self._with_local
 
-        order, groups = _group(region)
+        order, groups = _group(region, len(self.local.variance))
         pieces = [self._explain(k, points[rows], white[rows]) for k, rows in groups.items()]
         width = self._largest + F.shape[-1] + 1
         joined = torch.cat([points.new_zeros(0, width), *pieces])[order.argsort()]
@@ -237,11 +238,12 @@ class AdditiveProcess:
         return torch.column_stack([padded, explained @ block.F, explained @ self._residuals[k]])
 
 
-def _group(region: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
+def _group(region: Tensor, count: int) -> tuple[Tensor, dict[int, Tensor]]:
     """The order that sorts points by region, and the points of each region that has any."""
     order = region.argsort(stable=True)
-    present, sizes = region.unique(return_counts=True)
-    return order, dict(zip(present.tolist(), order.split(sizes.tolist()), strict=True))
+    sizes = add_at(region.new_zeros(count), region, torch.ones_like(region)).tolist()
+    present = [k for k, size in enumerate(sizes) if size]
+    return order, dict(zip(present, order.split([sizes[k] for k in present]), strict=True))
 
 
 def _coincide(a: Tensor, b: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A GMRF's posterior as a process that can be queried anywhere."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from botorch_ext.linalg.features import Draws, standard_normal
 from botorch_ext.linalg.kriging import KrigingProcess
 from botorch_ext.linalg.lattice.node_moments import NodeMoments
-from botorch_ext.linalg.lattice.nodes import Lattice
+from botorch_ext.linalg.lattice.nodes import Corners, Lattice
 from botorch_ext.linalg.lattice.prior import LatticeSolver
 from botorch_ext.linalg.process import Prediction
 
@@ -18,19 +19,20 @@ _MOST_COLUMNS = 8
 
 
 class LatticeCovariance:
-    """The prior covariance of the field, interpolated between the nodes."""
+    """The prior covariance of the field, between points that are given as their `Corners`."""
 
     def __init__(self, lattice: Lattice, prior: LatticeSolver) -> None:
         self.lattice, self.prior = lattice, prior
 
-    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        (a_nodes, a_weights, _), (b_nodes, b_weights, _) = map(self.lattice.corners, (a, b))
+    def __call__(self, a: Any, b: Any) -> Tensor:
+        (a_nodes, a_weights, _), (b_nodes, b_weights, _) = a, b
         between = self.prior.covariance(a_nodes.flatten(-2), b_nodes.flatten(-2))
         between = (between.unflatten(-1, b_nodes.shape[-2:]) * b_weights.unsqueeze(-3)).sum(-1)
         return (between.unflatten(-2, a_nodes.shape[-2:]) * a_weights.unsqueeze(-1)).sum(-2)
 
-    def diagonal(self, X: Tensor) -> Tensor:
-        return self(X.unsqueeze(-2), X.unsqueeze(-2))[..., 0, 0]
+    def diagonal(self, X: Any) -> Tensor:
+        alone = Corners(*(column.unsqueeze(-2) for column in X))
+        return self(alone, alone)[..., 0, 0]
 
     def draw(self, shape: torch.Size, like: Tensor) -> Draws:
         """Exact draws of the field at every node, interpolated between them."""
@@ -48,7 +50,7 @@ class LatticeCovariance:
 class _Query:
     """Points, their nodes if they were looked up, and their Kriging factors once needed."""
 
-    def __init__(self, process: "LatticeProcess", X: Tensor, nodes: Tensor | None) -> None:
+    def __init__(self, process: "LatticeProcess", X: Any, nodes: Tensor | None) -> None:
         self.process, self.X, self.nodes = process, X, nodes
 
     @cached_property
@@ -87,18 +89,17 @@ class LatticeProcess:
     @cached_property
     def kriging(self) -> KrigingProcess:
         kernel = LatticeCovariance(self.lattice, self.prior)
-        return KrigingProcess(kernel, _constant, self._X, *self._data[1:])
+        sites: Any = self.lattice.corners(self._X)
+        return KrigingProcess(kernel, _constant, sites, *self._data[1:])
 
     def predict(self, X: Tensor) -> Prediction:
-        wide = X.shape[:-1].numel() >= _WIDE * self.lattice.size
-        if (wide or self._moments is not None) and not X.requires_grad:
-            corners = self.lattice.corners(X).nodes
-            if corners.shape[-1] == 1:
-                nodes, moments = corners[..., 0], self.moments
-                return Prediction(
-                    moments.mean[nodes], moments.variance[nodes], _Query(self, X, nodes)
-                )
-        query = _Query(self, X, None)
+        corners, wide = self.lattice.corners(X), X.shape[:-1].numel() >= _WIDE * self.lattice.size
+        at_nodes = corners.nodes.shape[-1] == 1 and not X.requires_grad
+        if at_nodes and (wide or self._moments is not None):
+            nodes, moments = corners.nodes[..., 0], self.moments
+            query = _Query(self, corners, nodes)
+            return Prediction(moments.mean[nodes], moments.variance[nodes], query)
+        query = _Query(self, corners, None)
         return query.kriged._replace(factors=query)
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
@@ -115,5 +116,5 @@ class LatticeProcess:
         return self.kriging.weights(at.factors.kriged)
 
 
-def _constant(X: Tensor) -> Tensor:
-    return torch.ones_like(X[..., :1])
+def _constant(X: Any) -> Tensor:
+    return torch.ones_like(X.weights[..., :1])
