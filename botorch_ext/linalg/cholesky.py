@@ -5,7 +5,7 @@ from torch import Tensor
 
 _JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
 # A pivot this far below its diagonal entry is rounding residue, although LAPACK accepts it.
-_SMALLEST_PIVOT = 1e-13
+SMALLEST_PIVOT = 1e-13
 
 
 def stable_cholesky(A: Tensor, scale: Tensor) -> Tensor:
@@ -16,7 +16,7 @@ def stable_cholesky(A: Tensor, scale: Tensor) -> Tensor:
             shifted = A + jitter * scale * torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
         L, failed = torch.linalg.cholesky_ex(shifted)
         pivots = L.diagonal(dim1=-2, dim2=-1).square()
-        if not failed.any() and (pivots > _SMALLEST_PIVOT * scale).all():
+        if not failed.any() and (pivots > SMALLEST_PIVOT * scale).all():
             return L
     raise torch.linalg.LinAlgError(
         "The covariance matrix is not positive definite, even with jitter. Check that the kernel "

@@ -169,6 +169,8 @@ def pool(rows: Rows) -> tuple[Rows, Tensor]:
     rows = rows.map(Tensor.double)
     learnt = rows.known.isnan()
     keys = torch.column_stack([rows.X, learnt]).cpu().numpy() + 0.0
+    if len(set(keys[:, 0].tolist())) == len(keys):  # as with most designs, and far quicker to see
+        return rows, torch.arange(len(keys), device=learnt.device)
     _, first_rows, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     site = torch.as_tensor(first_rows.argsort().argsort()[inverse.ravel()], device=learnt.device)
     if len(first_rows) == len(keys):

@@ -147,15 +147,15 @@ def search(
             raise StopIteration
 
     try:
-        for x in candidates:
-            evaluate(x, with_gradient=False)
-        if lowest == math.inf:
-            raise ModelFittingError(
-                "The likelihood is not finite at any starting point. Check the kernel's "
-                "parameters, and keep the default transforms unless the data are scaled already."
-            )
         # SciPy's idle BLAS threads would spin on the cores that torch needs.
         with blas().limit(limits=1):
+            for x in candidates:
+                evaluate(x, with_gradient=False)
+            if lowest == math.inf:
+                raise ModelFittingError(
+                    "The likelihood is not finite at any starting point. Check the kernel's "
+                    "parameters, and keep the default transforms unless the data are scaled."
+                )
             minimize(
                 evaluate,
                 best,

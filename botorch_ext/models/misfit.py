@@ -29,6 +29,8 @@ def check_scatter(rows: Rows) -> None:
 def check_residuals(system: KrigingSystem) -> None:
     """Compare them with the scatter about a fit. Only too little shows: a kernel absorbs more."""
     squares = float(system.weights().square() @ system.noise)
+    if squares >= len(system.noise) / _FACTOR:  # then no inverse is needed to tell
+        return
     dof = float(system.precision().diagonal() @ system.noise)  # what the fit leaves to the noise
     if squares < dof:
         _compare(squares, dof, "about the fitted surface")
