@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The benchmarks' peers go there too.
 SIMOPT_VENV ?= .venv-simopt
 
-.PHONY: demo test test-slow test-simopt lint tutorials compare simulators
+.PHONY: demo test test-slow test-simopt test-gpu lint tutorials compare simulators
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -20,6 +20,12 @@ test-slow: $(VENV)/.dev
 test-simopt: $(SIMOPT_VENV)/.ready
 	$(SIMOPT_VENV)/bin/python -c "import simopt"
 	$(SIMOPT_VENV)/bin/python -m pytest -q tests/integrations/test_simopt.py tests/promises/test_interface.py
+
+# For a machine with a GPU: the device tests on CUDA, and then the speed table there.
+test-gpu: $(VENV)/.dev
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA device.')"
+	$(BIN)/python -m pytest -q tests/models/test_devices.py -k cuda
+	$(BIN)/python benchmarks/kriging.py --device cuda large fit suggest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

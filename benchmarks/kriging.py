@@ -1,10 +1,13 @@
 """Fitting and suggesting with stochastic Kriging, beside stock BoTorch and hetGPy.
 
-Usage: python benchmarks/kriging.py [large] [fit] [suggest] [rows]
+Usage: python benchmarks/kriging.py [--device cuda] [large] [fit] [suggest] [rows] [share] [slow]
 """
 
+import argparse
+import cProfile
 import gc
-import sys
+import pstats
+import time
 from functools import partial
 
 import common
@@ -19,8 +22,23 @@ from botorch.test_functions import Branin, Hartmann
 from botorch_ext import acquisition as ours
 from botorch_ext.models import StochasticKrigingGP
 
+DEVICE = torch.device("cpu")
+REPEATS = 3  # of each short measurement, because a shared machine's speed drifts
+
+
+def timed(function, *args):
+    """CPU seconds; or with a GPU, the time until it has finished."""
+    if DEVICE.type == "cpu":
+        return common.timed(function, *args)
+    torch.accelerator.synchronize()
+    start = time.perf_counter()
+    result = function(*args)
+    torch.accelerator.synchronize()
+    return time.perf_counter() - start, result
+
 
 def truth(X):
+    X = X.cpu()
     if X.shape[-1] == 6:
         return -Hartmann(dim=6).evaluate_true(X)[:, None]
     return -Branin().evaluate_true(15 * X - X.new_tensor([5, 0]))[:, None] / 50
@@ -31,7 +49,7 @@ def data(n, d, seed, replications=1):
     torch.manual_seed(seed)
     X = torch.rand(n, d, dtype=torch.float64).repeat(replications, 1)
     sd = 0.05 + 0.15 * X[:, :1]
-    return X, truth(X) + sd * torch.randn_like(sd), sd**2
+    return tuple(t.to(DEVICE) for t in (X, truth(X) + sd * torch.randn_like(sd), sd**2))
 
 
 def kriging(*rows):
@@ -54,11 +72,11 @@ def score(build, rows):
     """The CPU time of building and fitting, and the error at 2,000 fresh points."""
     X = data(2000, rows[0].shape[-1], seed=999)[0]
     gc.collect()  # so that neither side pays for the other's garbage
-    seconds, model = common.timed(build, *rows)
+    seconds, model = timed(build, *rows)
     if build is heteroscedastic:
         mean = torch.as_tensor(model.predict(X.numpy())["mean"])[:, None]
     else:
-        mean = model.posterior(X).mean
+        mean = model.posterior(X).mean.cpu()
     return seconds, (mean - truth(X)).square().mean().sqrt().item()
 
 
@@ -70,10 +88,22 @@ def compare_fits(label, datasets, peers):
         common.row(label, name, seconds, peer_seconds, peer_seconds / seconds, error, peer_error)
 
 
+def share_of_factorisation(label, datasets):
+    """The profiler slows Python but not LAPACK, so the whole is timed without it."""
+    profile = cProfile.Profile()
+    whole = 0.0
+    for rows in datasets:
+        whole += timed(kriging, *rows)[0]
+        profile.runcall(kriging, *rows)
+    spent = {name: entry[3] for (_, _, name), entry in pstats.Stats(profile).stats.items()}
+    shares = (spent[name] / whole for name in ("factor", "half_inverse"))
+    common.row(label, *(f"{share:.0%}" for share in shares))
+
+
 def suggest(build, model, seed):
     torch.manual_seed(seed)
     d = model.train_inputs[0].shape[-1]
-    bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+    bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=DEVICE)
     optimize_acqf(build(model), bounds, q=1, num_restarts=10, raw_samples=512)
 
 
@@ -87,9 +117,9 @@ def compare_suggestions(n, d, peer, criteria, seeds):
         def build_peer(model, arguments=arguments):
             return getattr(stock, peer)(model, *arguments.get(peer, []))
 
-        times[peer].append(common.timed(suggest, build_peer, stock_model, seed)[0])
-        for name in criteria:
-            times[name].append(common.timed(suggest, getattr(ours, name), model, seed)[0])
+        times[peer].append(timed(suggest, build_peer, stock_model, seed)[0])
+        for name, build in criteria.items():
+            times[name].append(timed(suggest, build, model, seed)[0])
     slow = float(np.mean(times[peer]))
     for name in criteria:
         quick = float(np.mean(times[name]))
@@ -97,7 +127,7 @@ def compare_suggestions(n, d, peer, criteria, seeds):
 
 
 def twins(*names):
-    return [prefix + name for name in names for prefix in ("", "Log")]
+    return {p + name: getattr(ours, p + name) for name in names for p in ("", "Log")}
 
 
 def main(parts):
@@ -113,19 +143,33 @@ def main(parts):
         compare_fits("n = 1,000, d = 6", [data(1000, 6, seed) for seed in range(3)], peers)
     if "fit" in parts:
         for n, d in ((50, 2), (200, 6)):
-            compare_fits(f"n = {n}, d = {d}", [data(n, d, s) for s in range(10)], peers)
+            compare_fits(f"n = {n}, d = {d}", [data(n, d, s) for s in range(10)] * REPEATS, peers)
     if "rows" in parts:
         rows = [data(200, 2, 0, replications=10)[:2]]
         compare_fits("200 sites x 10 rows, d = 2", rows, {"hetGPy": heteroscedastic, **peers})
+    if "share" in parts:
+        common.header("Fit", "Cholesky factor", "Its inverse")
+        for n, d, count in ((50, 2, 10), (200, 6, 10), (1000, 6, 3)):
+            share_of_factorisation(f"n = {n}", [data(n, d, seed) for seed in range(count)])
+    common.header("Suggestion", "Peer", "Ours, s", "Peer, s", "Ratio")
+    akg, seeds = twins("ApproximateKnowledgeGradient"), [*range(5)] * REPEATS
     if "suggest" in parts:
-        common.header("Suggestion", "Peer", "Ours, s", "Peer, s", "Ratio")
-        akg = twins("ApproximateKnowledgeGradient")
+        turned = {
+            "AKG, rounding=0.08": partial(ours.ApproximateKnowledgeGradient, rounding=0.08),
+            "LogAKG, rounding=0": partial(ours.LogApproximateKnowledgeGradient, rounding=0),
+        }
         others = ("AugmentedExpected", "ExpectedQuantile", "ModifiedExpected", "CompleteExpected")
-        compare_suggestions(200, 6, "qLogNoisyExpectedImprovement", akg, range(5))
+        compare_suggestions(200, 6, "qLogNoisyExpectedImprovement", akg | turned, seeds)
         improvements = twins(*(f"{name}Improvement" for name in others))
-        compare_suggestions(200, 6, "LogExpectedImprovement", improvements, range(5))
+        compare_suggestions(200, 6, "LogExpectedImprovement", improvements, seeds)
+    if "slow" in parts:
         compare_suggestions(50, 2, "qKnowledgeGradient", akg, range(2))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["large", "fit", "rows", "suggest"])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--device", type=torch.device, default=DEVICE)
+    arguments = parser.parse_args()
+    DEVICE = arguments.device
+    main(arguments.parts or ["large", "fit", "rows", "share", "suggest", "slow"])

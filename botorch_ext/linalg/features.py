@@ -72,8 +72,8 @@ class BrownianDraws:
     def __init__(self, x: Tensor, k: int, constant: Tensor, rate: Tensor, count: int) -> None:
         cells = min(max(_FEWEST_CELLS, 8 * len(x)), _MOST_CELLS)
         step = (float(x.max() - x.min()) or 1.0) / cells
-        inner = x.min() + step * torch.arange(cells + 1).to(x)
-        outer = step * (_GROWTH ** torch.arange(_OUTER_CELLS).to(x)).cumsum(0)
+        inner = x.min() + step * torch.arange(cells + 1, dtype=x.dtype, device=x.device)
+        outer = step * x.new_full((_OUTER_CELLS,), _GROWTH).cumprod(0).cumsum(0)
         knots = [inner[0] - outer, inner, inner[-1] + outer, x.new_zeros(1)]
         self.knots = torch.cat(knots).unique()
         self.k, self.side = k, torch.where(self.knots[:-1] >= 0, 1, -1)

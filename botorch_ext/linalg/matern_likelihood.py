@@ -5,16 +5,19 @@ to call and SciPy's LAPACK is quicker on one core, while torch has the devices a
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from torch import Tensor
 
 from botorch_ext.linalg.cholesky import SMALLEST_PIVOT, stable_cholesky
 from botorch_ext.linalg.kriging import FITTING_NUGGET
 
+_SMALL_BLOCK = 64
 _FEW_SITES = 400  # up to which more threads gain nothing
 
 
@@ -31,7 +34,7 @@ class _Torch:
         return torch.linalg.solve_triangular(L.mT if transposed else L, columns, upper=transposed)
 
     def half_inverse(self, L: Any) -> Any:
-        """One triangle of the inverse, with its diagonal. It may overwrite `L`."""
+        """One triangle of the inverse, with its diagonal."""
         return torch.cholesky_inverse(L).mT.triu_()
 
 
@@ -51,15 +54,32 @@ class _NumPy(_Torch):
         return lapack.dtrtrs(L, columns, lower=True, trans=transposed)[0]
 
     def half_inverse(self, L: Any) -> Any:
-        return lapack.dpotri(L, lower=True, overwrite_c=True)[0].T
+        return lapack.dlauum(_triangular_inverse(L), lower=True, overwrite_c=True)[0].T
+
+
+def _triangular_inverse(L: np.ndarray) -> np.ndarray:
+    """By halves, which leaves the work to matrix products and so is quicker than `dtrtri`."""
+    if len(L) <= _SMALL_BLOCK:
+        return lapack.dtrtri(L, lower=True)[0]
+    k, inverse = len(L) // 2, np.zeros_like(L, order="F")
+    first, last = _triangular_inverse(L[:k, :k]), _triangular_inverse(L[k:, k:])
+    inverse[:k, :k], inverse[k:, k:] = first, last
+    below = blas.dtrmm(1.0, first, L[k:, :k], side=1, lower=True)
+    inverse[k:, :k] = blas.dtrmm(-1.0, last, below, lower=True, overwrite_b=True)
+    return inverse
 
 
 class Slopes(NamedTuple):
-    """The loss's derivatives in the logarithms of the parameters."""
+    """Derivatives in the logarithms of the length scales, the variance and the noise level.
 
-    lengthscale: list[float]
-    variance: float
-    level: float
+    Attributes:
+        gradient: The loss's.
+        information: Gives the average information matrix (Gilmour, Thompson and Cullis, 1995),
+            which is near the Hessian and never indefinite. Call it before the next evaluation.
+    """
+
+    gradient: np.ndarray
+    information: Callable[[], np.ndarray]
 
 
 class MaternLikelihood:
@@ -91,13 +111,14 @@ class MaternLikelihood:
         self, lengthscale: np.ndarray, variance: float, level: float, with_slopes: bool
     ) -> tuple[float, Slopes | None]:
         ops, xp, ones = self._ops, self._ops.xp, self._ones
+        beside = partial(xp.concatenate, axis=1)
         Z = self._X * xp.asarray(math.sqrt(5) / lengthscale, device=self._X.device)
         # The covariance in units of `variance`, and beside it `(1 + s) exp(-s)`.
         A, slope, spare = self._matrices
         squares = (Z * Z).sum(1)[:, None]
-        xp.matmul(xp.hstack([Z, squares, ones]), xp.hstack([-2 * Z, ones, squares]).T, out=A)
+        xp.matmul(beside([Z, squares, ones]), beside([-2 * Z, ones, squares]).T, out=A)
         # Products of correlations further out are subnormal, which slows the processor badly.
-        xp.sqrt(xp.clip(A, 0, 80**2, out=A), out=slope)
+        xp.sqrt(xp.clip(A, 0.0, 80.0**2, out=A), out=slope)
         xp.exp(xp.negative(slope, out=spare), out=spare)
         slope += 1
         slope *= spare
@@ -120,17 +141,30 @@ class MaternLikelihood:
 
         # The loss changes by tr(W dA) / 2, where W = A⁻¹ - U Uᵀ.
         scaled = residual / math.sqrt(variance)
-        U = ops.solve(L, xp.hstack([Q, scaled]) if self._restricted else scaled, transposed=True)
+        U = ops.solve(L, beside([Q, scaled]) if self._restricted else scaled, transposed=True)
         W = ops.half_inverse(L)
         diagonal = W.diagonal() - (U * U).sum(1)
         # dA / d log ℓ_j = slope (z_j - z'_j)² / 3. It is symmetric, so one triangle counts twice.
         W -= xp.matmul(U, U.T / 2, out=spare)
         W *= slope
-        products = W @ xp.hstack([Z, Z * Z, ones])
-        d = Z.shape[1]
+        d, powers = Z.shape[1], beside([Z, Z * Z, ones])
+        products = W @ powers
         sums = Z * (products[:, -1:] * Z - 2 * products[:, :d]) + products[:, d:-1]
         by_variance = (self._dof - misfit - float(diagonal @ noise)) / 2
-        return loss, Slopes((sums.sum(0) / 3).tolist(), by_variance, float(diagonal @ learnt) / 2)
+        gradient = [*(sums.sum(0) / 3).tolist(), by_variance, float(diagonal @ learnt) / 2]
+
+        def information() -> np.ndarray:
+            alpha = U[:, -1:]
+            pulled = slope @ (alpha * powers)
+            by_length = (Z * (pulled[:, -1:] * Z - 2 * pulled[:, :d]) + pulled[:, d:-1]) / 3
+            changes = ops.solve(
+                L, beside([by_length, noise[:, None] * alpha, learnt[:, None] * alpha])
+            )
+            changes[:, d] = scaled[:, 0] - changes[:, d]
+            changes -= Q @ (Q.T @ changes)
+            return np.array((changes.T @ changes).tolist()) / 2
+
+        return loss, Slopes(np.array(gradient), information)
 
 
 def _orthonormal(xp: Any, columns: Any) -> tuple[Any, float]:

@@ -18,6 +18,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from torch import Tensor
 
 from botorch_ext.linalg.threads import blas
+from botorch_ext.models.newton import descend
 
 Start = Mapping[Tensor, Tensor]
 
@@ -122,10 +123,12 @@ def search(
     options: Mapping[str, Any] | None = None,
     timeout_sec: float | None = None,
     bounds: Bounds | None = None,
+    curvature: Callable[[], np.ndarray] | None = None,
 ) -> float:
     """`minimize_loss` for an `objective` of the flattened `parameters` that has its own gradient.
 
-    Its second argument says whether the gradient is wanted.
+    Its second argument says whether the gradient is wanted. `curvature` gives a near-Hessian at the
+    last point with a gradient. Newton's method then goes first, and L-BFGS-B only if that stalls.
     """
     candidates = [flatten(start.get(p, p) for p in parameters) for start in ({}, *starts)]
     lowest, best = math.inf, candidates[0]
@@ -156,6 +159,9 @@ def search(
                     "The likelihood is not finite at any starting point. Check the kernel's "
                     "parameters, and keep the default transforms unless the data are scaled."
                 )
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if curvature is not None and descend(evaluate, curvature, best, deadline):
+                    return lowest
             minimize(
                 evaluate,
                 best,

@@ -62,6 +62,8 @@ class DenseKrigingGP(SimulationGP):
         return PolynomialBasis(X, self._trend_terms(X.shape[-1]))
 
     def _check_trend(self, X: Tensor) -> None:
+        if len(self._trend_terms(X.shape[-1])) == 1:  # any site determines a constant
+            return
         basis = self._basis(X)
         if not basis.is_determined_by(X):
             raise ValueError(

@@ -42,7 +42,10 @@ def fit_matern(
     timeout_sec: float | None = None,
     try_starts: bool = True,
 ) -> None:
-    """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would."""
+    """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would.
+
+    `options` are L-BFGS-B's, so with any it does all the work.
+    """
     owners = _owners(kernel, likelihood)
     parameters = [getattr(module, f"raw_{name}") for module, name in owners]
     priors = [getattr(module, f"{name}_prior") for module, name in owners]
@@ -51,6 +54,7 @@ def fit_matern(
     dof, deviations = float(sample.dof), float(sample.spread)
     of_means = MaternLikelihood(sample.X, sample.y, F, sample.known, sample.unit, restricted)
     learns_noise, starts = likelihood.raw_noise.requires_grad, starts if try_starts else ()
+    latest: list[Any] = []
 
     def objective(raw: np.ndarray, with_gradient: bool) -> tuple[float, np.ndarray | None]:
         if raw.max() > 700:  # exp would overflow
@@ -62,15 +66,24 @@ def fit_matern(
         loss += (dof * math.log(level) + deviations / level + z @ z) / 2
         if slopes is None:
             return loss, None
-        by_level = slopes.level + (dof - deviations / level) / 2
-        gradient = np.array([*slopes.lengthscale, slopes.variance, by_level])
-        gradient = gradient * (above / values) + z / spread
-        gradient[-1] *= learns_noise
-        return loss, gradient
+        free = above / values
+        free[-1] *= learns_noise
+        latest[:] = slopes, free, deviations / level
+        slopes.gradient[-1] += (dof - deviations / level) / 2
+        z[-1] *= learns_noise
+        return loss, slopes.gradient * free + z / spread
 
+    def curvature() -> np.ndarray:
+        slopes, free, within_sites = latest
+        information = slopes.information()
+        information[-1, -1] += within_sites / 2
+        return information * np.outer(free, free) + np.diag(spread**-2)
+
+    # At this gradient the loss is within about 1e-4 of its minimum.
+    settings = {"gtol": 1e-2, **(options or {})}
     with torch.no_grad(), np.errstate(all="ignore"):  # the search steps back from what overflows
-        # At this gradient the loss is within about 1e-4 of its minimum.
-        search(parameters, objective, starts, {"gtol": 1e-2, **(options or {})}, timeout_sec)
+        newton = None if options else curvature
+        search(parameters, objective, starts, settings, timeout_sec, curvature=newton)
 
 
 def _owners(kernel: Kernel, likelihood: GaussianLikelihood) -> list[tuple[Module, str]]:

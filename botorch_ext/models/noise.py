@@ -128,7 +128,8 @@ class NoiseCurve(Module):
         tails = GaussianLikelihood().to(X)
         put_on_log_scale(tails.noise_covar, "noise", 0.2 * one, spread=2.0, floor=one)
         starts = lengthscale_starts(kernel, torch.ones_like(width))
-        fit_matern(kernel, tails, Sample(X, y, 0 * y, error, zero, zero), F, starts=starts)
+        sample = Sample(X, y, 0 * y, error, zero, zero)
+        fit_matern(kernel, tails, sample, F, starts=starts, options={"gtol": 1e-2})
         with torch.no_grad():
             K, lengthscale = kernel.forward(X, X), kernel.base_kernel.lengthscale[0]
             weights = KrigingSystem(K, tails.noise * error, F, y).weights()

@@ -68,7 +68,8 @@ class PooledModel(GPyTorchModel, ExactGP):
         rows = read_rows(train_X, train_Y, train_Yvar)
         sites = pool(rows)[0]
         self._check_sites(sites.X)
-        check_scatter(rows)
+        if len(sites.X) < len(rows.X):
+            check_scatter(rows)
         input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
         outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
         pooled = _pool_transformed(outcome_transform, rows)
@@ -126,8 +127,11 @@ class PooledModel(GPyTorchModel, ExactGP):
     @torch.no_grad()
     def fitting_sample(self) -> Sample:
         """`sample`, with ties kept from pulling the noise level down where there is noise."""
+        sample = self.sample()
+        if not sample.dof:
+            return sample
         sites = self.sites()
-        return allow_for_ties(self.sample(), sites, self.noise_curve(sites.X))
+        return allow_for_ties(sample, sites, self.noise_curve(sites.X))
 
     def inputs(self, X: Tensor) -> Tensor:
         """Points in the user's units as a solver and `covar_module` take them."""
@@ -306,7 +310,9 @@ class PooledModel(GPyTorchModel, ExactGP):
 @torch.no_grad()
 def _pool_transformed(transform: Any, rows: Rows) -> _Pooled:
     sites = pool(transform_rows(transform, rows))[0]
-    return _Pooled(rows, Snapshot(transform), without_rounding(sites, pool(rows)[0]))
+    if sites.spread.any():
+        sites = without_rounding(sites, pool(rows)[0])
+    return _Pooled(rows, Snapshot(transform), sites)
 
 
 def _refuse_assignment(value: Any) -> None:

@@ -72,10 +72,11 @@ class StochasticKrigingGP(StreamKrigingGP):
         data = (train_X, train_Y, train_Yvar)
         super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
         self.trend, self._restricted = trend, estimation == "reml"
-        X = self.sample().X
+        sites = self.sites()
+        X = self._training_inputs(sites.X).detach()
         self._check_trend(X)
         if covar_module is None:
-            variance = output_scale(self.sites()).square()
+            variance = output_scale(sites).square()
             covar_module = ScaledMatern(input_scale(X), variance)
         self.covar_module = covar_module.to(self._rows.X)
         if train_stream is not None:

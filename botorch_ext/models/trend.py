@@ -20,7 +20,8 @@ class PolynomialBasis:
     def __init__(self, X: Tensor, terms: list[tuple[int, ...]]) -> None:
         X = X.detach()
         self.terms = [list(term) for term in (_distinct(X, terms) if len(terms) > 1 else terms)]
-        self.centre, self.width = X.mean(0), input_scale(X)
+        if len(self.terms) > 1:
+            self.centre, self.width = X.mean(0), input_scale(X)
 
     def __call__(self, X: Tensor) -> Tensor:
         """The `... x n x p` monomials at the `... x n x d` points `X`."""

@@ -72,6 +72,48 @@ def test_knowledge_gradient_matches_quadrature_with_ties_and_parallel_lines(line
     close(log_knowledge_gradient(a, b, tensor(1e-13)).exp(), expected, 1e-6)
 
 
+@given(st.integers(2, 200), st.floats(0.01, 5), st.booleans(), st.integers(0, 99))
+def test_knowledge_gradient_and_its_slopes_among_many_lines(m, spread, all_count, seed):
+    a, b = (uniform(2, 3, m, seed=seed) - 0.5).unbind()
+    a = (spread * (b.square() if all_count else a)).requires_grad_()
+    z = torch.linspace(-9, 9, 3001, dtype=torch.float64)
+    weights = torch.softmax(-z * z / 2, 0)
+    lowest = (a[:, None] + b.requires_grad_()[:, None] * z[:, None]).amin(-1)
+    expected, found = (
+        a.amin(-1) - lowest @ weights,
+        log_knowledge_gradient(a, b, tensor(1e-13)).exp(),
+    )
+    close(found, expected.detach(), 2e-6)
+    slopes = (torch.autograd.grad(value.sum(), (a, b)) for value in (found, expected))
+    for ours, theirs in zip(*slopes, strict=True):
+        close(ours, theirs, 4e-3)  # the chance of one step of the grid
+
+
+def test_rounding_smooths_the_ridge_only_nearby_and_only_for_the_search(model):
+    exact, rounded = (
+        acq.ApproximateKnowledgeGradient(model),
+        acq.LogApproximateKnowledgeGradient(model),
+    )
+    best = model.posterior(model.train_inputs[0]).mean.max().item()
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 41).double()] * 2)
+    top = grid[model.posterior(grid).mean.argmax()]
+    line = (top + torch.linspace(0, 0.3, 4001).double()[:, None] * tensor([1, 0]))[:, None]
+    lead = model.posterior(line).mean.flatten() - best
+    assert lead[0] > 0 > lead[-1]
+    close(rounded(line).exp(), exact(line), 1e-14)
+    values = exact(line.requires_grad_()), rounded(line).exp()
+    ratio = values[1] / values[0]
+    assert 0.95 <= ratio.min() < 0.99
+    close(ratio[lead.abs() > 0.02], torch.ones(()).expand(int((lead.abs() > 0.02).sum())))
+    near = lead.abs().argmin() + torch.arange(-3, 4)
+    jumps = [torch.autograd.grad(v.sum(), line)[0][near, 0, 0].diff().abs().max() for v in values]
+    assert jumps[1] < 0.1 * jumps[0]
+    close(acq.LogApproximateKnowledgeGradient(model, rounding=0)(line).exp(), values[0].detach())
+    on_ridge = line[near[3], None].detach().requires_grad_()
+    assert torch.autograd.gradcheck(rounded, on_ridge, atol=1e-4)
+    assert torch.autograd.gradgradcheck(exact, line[:1].detach().requires_grad_(), atol=1e-4)
+
+
 @pytest.mark.parametrize("case", STATIONARY[5:8], ids=lambda case: case["id"])
 def test_mei_and_ri_match_an_interpolating_model(case):
     noisy, X, candidates = reference_model(case), tensor(case["X"]), tensor(case["X_test"])[:8]

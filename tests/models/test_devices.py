@@ -6,6 +6,10 @@ The tests that take `device` run on a stand-in for a GPU, and on CUDA where ther
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.sampling.pathwise import get_matheron_path_model
 from conformance import (
     BOUNDS,
     CRITERIA,
@@ -16,15 +20,16 @@ from conformance import (
     draw,
     each_model,
     fitted,
+    mll_of,
     noise_sd,
     surface,
     takes,
 )
 from helpers import close, fit, tensor
-from second_device import second_device
+from second_device import host_reads, operations_on, second_device
 
 from botorch_ext import Space, maximize
-from botorch_ext.acquisition import LogCompleteExpectedImprovement
+from botorch_ext.acquisition import LogApproximateKnowledgeGradient, LogCompleteExpectedImprovement
 from botorch_ext.methods import METHODS
 from botorch_ext.models import LatticeGMRF
 
@@ -95,6 +100,58 @@ def test_building_and_fitting_on_a_device(name, known, device):
     assert {t.device for t in model.state_dict().values()} == {device}
     expected = fitted(name, known).posterior(PROBES).mean.detach()
     close(model.posterior(PROBES.to(device)).mean.cpu(), expected, 0.1)
+
+
+@each_model
+def test_several_outputs_paths_and_training_loops_on_a_device(name, device):
+    def results(where):
+        X, Y = (t.to(where) for t in draw())
+        model, points = MODELS[name](X, torch.cat([Y, X[:, :1]], -1)), PROBES.to(where)
+        loss = mll_of(model.train())(model(*model.train_inputs), model.train_targets)
+        criterion = LogApproximateKnowledgeGradient(model, constraints={1: (11.5, 14.5)})
+        draws = get_matheron_path_model(model, torch.Size([2]))(points)
+        assert draws.device == X.device
+        return loss, model.posterior(points).variance, criterion(points.reshape(4, 2, 2)).exp()
+
+    for value, expected in zip(results(device), results("cpu"), strict=True):
+        close(value.cpu(), expected.detach(), 1e-6, 1e-3)
+
+
+@each_model
+def test_building_and_fitting_avoid_atomic_sums(name, device):
+    X, Y = (t.to(device) for t in draw())
+    with operations_on(device) as names:
+        fit(MODELS[name](X, Y), optimizer_kwargs={"options": {"maxiter": 1}}).leave_one_out()
+    assert "index_put_" in names
+    assert not names & {"index_add_", "index_add", "scatter_add_", "scatter_add", "put_", "put"}
+
+
+@each_model
+@pytest.mark.parametrize("known", [False, True], ids=["learnt", "known"])
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_an_evaluation_waits_for_the_device_no_more_often_than_on_the_stock_model(name, known):
+    def count(criterion):
+        X = (PROBES[:, None] * 0.99 + 0.11).requires_grad_()
+        criterion(X)  # the first call fills the caches
+        with host_reads() as reads:
+            criterion(X).sum().backward()
+        assert not {"numpy", "__array__"} & set(reads)
+        return len(reads)
+
+    model, stock = fitted(name, known), SingleTaskGP(*draw())
+    usual = count(LogExpectedImprovement(stock, 400.0))
+    assert 0 < count(LogExpectedImprovement(model, 400.0)) <= usual
+    for kind in SOME:
+        assert not takes(kind, name) or count(kind(model)) <= usual, kind
+    sampled = [count(qLogNoisyExpectedImprovement(m, SITES[:5])) for m in (model, stock)]
+    assert sampled[0] <= sampled[1]
+
+
+def test_every_kind_of_wait_is_counted():
+    x = torch.ones(3)
+    with host_reads() as reads:
+        _ = x.sum().item(), bool(x.any()), x.tolist(), x.numpy(), x[x > 0], x.equal(x), x + x
+    assert len(reads) == 6
 
 
 def test_a_lattice_that_is_not_a_full_box(device):

@@ -59,7 +59,7 @@ def negative_log_likelihood(
     """The restricted form of (3.16), for sites sorted by region, with `sizes` of them in each."""
     F, white = shared.features(X)
     # Like the dense solver's nugget, this keeps the loss of noise-free data from jumping.
-    nugget = _JITTER * local.variance.repeat_interleave(torch.tensor(sizes, device=X.device))
+    nugget = _JITTER * local.variance[torch.repeat_interleave(torch.tensor(sizes, device=X.device))]
     return blocks.negative_log_likelihood(local.covariances(X, sizes), noise + white + nugget, F, y)
 
 
