@@ -125,7 +125,7 @@ class ModelBatch(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
     def forward(self, X: Tensor) -> Prior:
         """The members' priors at their sites. The log likelihood is the sum of theirs."""
         (sites,), layout = self.train_inputs, self.layout
-        shares = [x.reshape(x.shape[-2:]) for x in layout.split_stacked(X, 2)]
+        shares = self._own_shares(X, 2)
         if torch.equal(X, sites):
             shares = [member.train_inputs[0] for member in self.members]
         priors = [member.forward(x) for member, x in zip(self.members, shares, strict=True)]
@@ -146,7 +146,7 @@ class ModelBatch(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
         joined.evidence = evidence
         return joined
 
-    # Other models from this one
+    # Other data
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         """As for one model, with `... x batch x n x m` outputs and variances."""
@@ -170,6 +170,23 @@ class ModelBatch(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
             return members[0]
         curved = None if self._curved is None else self._curved_for(outputs)
         return type(self)(members, Layout(batch, len(outputs)), curved)
+
+    def set_train_data(
+        self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the sites or their means, laid out as `train_inputs` and `train_targets` are."""
+        self._check_alike([member.train_targets for member in self.members])
+        given = (inputs[0] if isinstance(inputs, tuple | list) else inputs, 2), (targets, 1)
+        columns = [
+            [None] * len(self.members) if values is None else self._own_shares(values, dims)
+            for values, dims in given
+        ]
+        for member, X, y in zip(self.members, *columns, strict=True):
+            member.set_train_data(X, y, strict)
+
+    def _own_shares(self, values: Tensor, event_dims: int) -> list[Tensor]:
+        parts = self.layout.split_stacked(values, event_dims)
+        return [part.reshape(part.shape[-event_dims:]) for part in parts]
 
     # Fitting
 

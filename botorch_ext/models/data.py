@@ -66,7 +66,7 @@ def read_rows(
     if train_X.ndim != 2 or not train_X.numel():
         raise ValueError(
             f"`{name}` must be n x d with at least one row, not {tuple(train_X.shape)}. Use "
-            "`.unsqueeze(-1)` for one input."
+            "`.unsqueeze(-1)` for one input. For a batch, give the outputs the same batch shape."
         )
     check_finite(name, train_X)
     outputs = train_Y.mean if isinstance(train_Y, Summary) else train_Y

@@ -153,6 +153,18 @@ def test_batch_cross_validation(name):
     close(found.posterior.variance[-1], variance, 1e-6)
 
 
+def test_new_targets_reach_their_own_outputs():
+    model = both()
+    before = model.posterior(PROBES).mean.detach()
+    model.set_train_data(model.train_inputs, model.train_targets + tensor([[0], [1]]))
+    close(
+        model.posterior(PROBES).mean,
+        before + model.outcome_transform.stdvs * tensor([0, 1]),
+        0,
+        1e-6,
+    )
+
+
 def test_other_fitting_routines_and_loo_cv():
     model, usual = StochasticKrigingGP(X, Y), both()
     fit_gpytorch_mll_scipy(mll_of(model))
