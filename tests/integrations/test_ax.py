@@ -434,6 +434,14 @@ def test_an_experiment_that_the_first_release_stored_goes_on():
     assert (type(criterion.model), criterion.model.trend) == (StochasticKrigingGP, "linear")
 
 
+def test_a_stored_experiment_with_a_constraint_goes_on():
+    client = Client.load_from_json_file(str(DATA / "ax-v2.json"))
+    x, criterion = suggest(client), criterion_in(client)
+    own = type(criterion)(criterion.model, constraints={0: (None, 14.5)})
+    close(x[0], NODES[own(NODES[:, None]).argmax()])
+    assert criterion.model.posterior(x).mean[0, 1] > 300  # in the user's units
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -13,6 +13,7 @@ from botorch_ext import Space, minimize
 
 STATES = torch.load(DATA / "state-dicts-v1.pt", weights_only=True)
 PICKLES = pickle.loads(gzip.decompress((DATA / "pickles-v1.gz").read_bytes()))
+SEVERAL = torch.load(DATA / "several-outputs-v1.pt", weights_only=True)
 
 
 def check_predictions(model, X, then):
@@ -27,6 +28,16 @@ def test_a_version_1_state_dict_opens(name):
     model, then = MODELS[name](STATES["X"], STATES["Y"]), STATES["models"][name]
     model.load_state_dict(then["state"])
     check_predictions(model, STATES["probes"], then)
+
+
+@pytest.mark.parametrize("name", SEVERAL["models"])
+def test_a_model_of_several_outputs_opens_from_its_state_dict_and_its_pickle(name):
+    model, then = MODELS[name](SEVERAL["X"], SEVERAL["Y"]), SEVERAL["models"][name]
+    model.load_state_dict(then["state"])
+    for opened in (model, pickle.loads(gzip.decompress(then["pickle"].numpy().tobytes()))):
+        posterior = opened.posterior(NEW, observation_noise=True)
+        close(posterior.mean, then["mean"], atol=1e-5)
+        close(posterior.variance, then["variance"], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", PICKLES["models"])
