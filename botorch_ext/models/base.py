@@ -38,7 +38,7 @@ class _Derived:
     noise: Callable[[Tensor], Tensor] | None = None
 
 
-class SimulationGP(EstimableModel, FantasizeMixin):
+class SimulationGP(EstimableModel, FantasizeMixin):  # type: ignore[misc]
     """A Gaussian process on pooled replications, with noise that may depend on x.
 
     The user's rows, untransformed, are the only stored data. All else is derived from them and

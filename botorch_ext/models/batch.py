@@ -4,7 +4,7 @@
 # mypy: disable-error-code="override"
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from inspect import Parameter, signature
 from typing import Any, NoReturn, Self
 
@@ -22,13 +22,14 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from botorch_ext.models.likelihood import SimulationLikelihood
+from botorch_ext.models.modes import FixedTransforms
 from botorch_ext.models.posterior import IndependentOutputs, Normal, Prior
 from botorch_ext.models.splitting import Layout, check_outputs, select_outputs, split_arguments
-from botorch_ext.models.transforms import is_affine, transform_state
+from botorch_ext.models.transforms import is_affine
 from botorch_ext.models.validation import LeaveOneOut
 
 
-class ModelBatch(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
+class ModelBatch(FixedTransforms, BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]
     """Independent models of one class, which answer with the shapes of a `SingleTaskGP`.
 
     Each member pools its own rows and has its own parameters, noise curve and transforms.
@@ -284,34 +285,6 @@ class ModelBatch(BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):
                 "The outputs or data sets have different numbers of distinct sites, so the results "
                 "cannot be stacked. Use each of `model.members` alone."
             )
-
-    # Module behaviour
-
-    def train(self, mode: bool = True) -> Self:
-        """Set the mode. The transforms stay as they were learnt at construction."""
-        GP.train(self, mode)
-        if self._curved is not None:
-            self._curved.eval()
-        return self
-
-    def _set_transformed_inputs(self) -> None:
-        """Do nothing: the members show their data as the mode requires."""
-
-    _revert_to_original_inputs = _set_transformed_inputs
-
-    def load_state_dict(
-        self,
-        state_dict: Mapping[str, Any],
-        strict: bool = True,
-        keep_transforms: bool = True,
-        assign: bool = False,
-    ) -> Any:
-        """Load parameters. With `keep_transforms=False` the model's own transforms stay."""
-        if not keep_transforms:
-            state_dict = {**state_dict, **transform_state(self)}
-        if assign:
-            self.to(state_dict["members.0.noise_curve.offset"])
-        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
 
 
 class _Stacked:

@@ -1,18 +1,18 @@
 """A model's data: the user's rows, and the transformed sites and noise that follow from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
-from gpytorch import Module
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_ext.models.data import Rows, Summary, pool, read_rows
 from botorch_ext.models.likelihood import SimulationLikelihood, read_likelihood
 from botorch_ext.models.misfit import check_scatter
+from botorch_ext.models.modes import FixedTransforms
 from botorch_ext.models.noise import (
     NoiseCurve,
     allow_for_ties,
@@ -31,7 +31,6 @@ from botorch_ext.models.transforms import (
     prepare_outcome_transform,
     to_solver,
     transform_rows,
-    transform_state,
 )
 
 
@@ -43,7 +42,7 @@ class _Pooled(NamedTuple):
     sites: Rows
 
 
-class PooledModel(GPyTorchModel, ExactGP):
+class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc]
     """Stores the user's rows, untransformed, and shows them as a solver or BoTorch wants them."""
 
     likelihood: SimulationLikelihood
@@ -263,37 +262,6 @@ class PooledModel(GPyTorchModel, ExactGP):
         self._rows = rows
 
     # Module behaviour
-
-    def train(self, mode: bool = True) -> Self:
-        """Set the mode. The transforms stay as they were learnt at construction."""
-        Module.train(self, mode)
-        for name in ("input_transform", "outcome_transform"):
-            if hasattr(self, name):
-                getattr(self, name).eval()
-        return self
-
-    def eval(self) -> Self:
-        """Leave train mode."""
-        return self.train(False)
-
-    def _set_transformed_inputs(self) -> None:
-        """Do nothing. A `ModelListGP` calls this to overwrite its members' data as modes change."""
-
-    _revert_to_original_inputs = _set_transformed_inputs
-
-    def load_state_dict(
-        self,
-        state_dict: Mapping[str, Any],
-        strict: bool = True,
-        keep_transforms: bool = True,
-        assign: bool = False,
-    ) -> Any:
-        """Load parameters. With `keep_transforms=False` the model's own transforms stay."""
-        if not keep_transforms:
-            state_dict = {**state_dict, **transform_state(self)}
-        if assign:
-            self.to(state_dict["noise_curve.offset"])
-        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -35,14 +35,14 @@ class Snapshot:
 
     @torch.no_grad()
     def _read(self, parts: list[Module]) -> tuple[list[tuple], list[Tensor]]:
-        layout, by_device = [], {}  # type: ignore[var-annotated]
-        for i, name in self._names:
-            tensor = getattr(parts[i], name)
-            layout.append((tensor.dtype, tensor.device, tensor.shape))
-            by_device.setdefault(tensor.device, []).append(
-                tensor if tensor.ndim == 1 else tensor.flatten()
-            )
-        return layout, [torch.cat(tensors) for tensors in by_device.values()]
+        tensors = [getattr(parts[i], name) for i, name in self._names]
+        layout = [(tensor.dtype, tensor.device, tensor.shape) for tensor in tensors]
+        by_device: dict[torch.device, list[Tensor]] = {}
+        for tensor, (dtype, device, shape) in zip(tensors, layout, strict=True):
+            # `cat` is several times quicker on one dtype.
+            values = tensor if dtype is torch.float64 else tensor.double()
+            by_device.setdefault(device, []).append(values if len(shape) == 1 else values.flatten())
+        return layout, [torch.cat(values) for values in by_device.values()]
 
 
 def _parts(module: Module | None) -> list[Module]:

@@ -120,13 +120,6 @@ def prepare_outcome_transform(transform: Any, rows: Rows, sites: Rows) -> Outcom
     return transform.to(rows.X.device).eval()
 
 
-def transform_state(model: torch.nn.Module) -> dict[str, Tensor]:
-    """The entries of a model's state dict that belong to its transforms."""
-    kinds = (InputTransform, OutcomeTransform)
-    prefixes = tuple(f"{name}." for name, part in model.named_modules() if isinstance(part, kinds))
-    return {name: value for name, value in model.state_dict().items() if name.startswith(prefixes)}
-
-
 def is_affine(transform: OutcomeTransform | None) -> bool:
     """Whether the transform is only a shift and a scale, so that the posterior stays normal."""
     return transform is None or type(transform) is Standardize
