@@ -1,6 +1,7 @@
 """Fitting and suggesting with stochastic Kriging, beside stock BoTorch and hetGPy.
 
-Usage: python benchmarks/kriging.py [--device cuda] [large] [fit] [suggest] [rows] [share] [slow]
+Usage: python benchmarks/kriging.py [--device cuda] [PART ...]
+The parts are large, fit, rows, share, rounding, suggest and slow. All run by default.
 """
 
 import argparse
@@ -104,7 +105,7 @@ def suggest(build, model, seed):
     torch.manual_seed(seed)
     d = model.train_inputs[0].shape[-1]
     bounds = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=DEVICE)
-    optimize_acqf(build(model), bounds, q=1, num_restarts=10, raw_samples=512)
+    return optimize_acqf(build(model), bounds, q=1, num_restarts=10, raw_samples=512)[1].item()
 
 
 def compare_suggestions(n, d, peer, criteria, seeds):
@@ -124,6 +125,17 @@ def compare_suggestions(n, d, peer, criteria, seeds):
     for name in criteria:
         quick = float(np.mean(times[name]))
         common.row(f"{name}, n = {n}, d = {d}", peer, quick, slow, slow / quick)
+
+
+def compare_rounding(seeds):
+    """The exact value at the suggestion, with the ridge rounded off and without."""
+    kind, ratios = ours.LogApproximateKnowledgeGradient, []
+    for seed in seeds:
+        model = kriging(*data(200, 6, seed))
+        rounded, exact = (suggest(partial(kind, rounding=r), model, seed) for r in (None, 0))
+        ratios.append(np.exp(rounded - exact))
+    common.header("AKG reached, rounded over exact", "Least", "Median", "Most")
+    common.row(f"{len(ratios)} data sets", *np.quantile(ratios, [0, 0.5, 1]).tolist())
 
 
 def twins(*names):
@@ -151,7 +163,10 @@ def main(parts):
         common.header("Fit", "Cholesky factor", "Its inverse")
         for n, d, count in ((50, 2, 10), (200, 6, 10), (1000, 6, 3)):
             share_of_factorisation(f"n = {n}", [data(n, d, seed) for seed in range(count)])
-    common.header("Suggestion", "Peer", "Ours, s", "Peer, s", "Ratio")
+    if "rounding" in parts:
+        compare_rounding(range(20))
+    if {"suggest", "slow"} & set(parts):
+        common.header("Suggestion", "Peer", "Ours, s", "Peer, s", "Ratio")
     akg, seeds = twins("ApproximateKnowledgeGradient"), [*range(5)] * REPEATS
     if "suggest" in parts:
         turned = {
@@ -172,4 +187,4 @@ if __name__ == "__main__":
     parser.add_argument("--device", type=torch.device, default=DEVICE)
     arguments = parser.parse_args()
     DEVICE = arguments.device
-    main(arguments.parts or ["large", "fit", "rows", "share", "suggest", "slow"])
+    main(arguments.parts or ["large", "fit", "rows", "share", "rounding", "suggest", "slow"])
