@@ -71,6 +71,7 @@ class View(NamedTuple):
         noise: The `b` variances of the next observation.
         observed: The `b x m` observed means, infinite where there is none.
         floor: The smallest variance that is not rounding residue.
+        is_search: Whether gradients in the candidates are being recorded.
         log_chance: The `b` log probabilities that the candidates are feasible, under constraints.
     """
 
@@ -80,6 +81,7 @@ class View(NamedTuple):
     noise: Tensor
     observed: Tensor
     floor: Tensor
+    is_search: bool
     log_chance: Tensor | None = None
 
 
@@ -230,7 +232,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         )
 
         def score(j: int, x: Points, known: Points, covariance: Tensor, noise: Tensor) -> Tensor:
-            view = View(x, known, covariance, noise, observed, floor)
+            view = View(x, known, covariance, noise, observed, floor, records_gradient(X))
             return self._score(view if feasible is None else _among_feasible(view, feasible, j))
 
         if t == 1:  # nothing is believed, so no gradient need pass through the baseline
@@ -328,6 +330,11 @@ class NoiseAwareCriterion(ImprovementCriterion):
         return noise.reshape(X.shape[:-1]) if noise.ndim else noise.expand(X.shape[:-1])
 
 
+def records_gradient(X: Tensor) -> bool:
+    """Whether what is computed from `X` now can be differentiated in it."""
+    return X.requires_grad and torch.is_grad_enabled()
+
+
 def feasible_columns(feasible: Feasible, j: int, count: int) -> Tensor:
     """`b x count` indices of the points known before point `j`, with the infeasible ones replaced.
 
@@ -347,9 +354,9 @@ def _among_feasible(view: View, feasible: Feasible, j: int) -> View:
         values.gather(-1, columns) if values.shape[-1] == count else values
         for values in (*view.known, view.covariance, view.observed)
     )
-    log_chance = feasible.log_chance[:, j]
-    return View(
-        view.x, Points(mean, variance), covariance, view.noise, observed, view.floor, log_chance
+    known, log_chance = Points(mean, variance), feasible.log_chance[:, j]
+    return view._replace(
+        known=known, covariance=covariance, observed=observed, log_chance=log_chance
     )
 
 

@@ -14,6 +14,7 @@ from botorch_ext.acquisition.base import (
     NoiseVariance,
     View,
     feasible_columns,
+    records_gradient,
 )
 from botorch_ext.acquisition.belief import Belief, SolverBelief
 from botorch_ext.acquisition.constraints import Feasible, read_number
@@ -42,9 +43,9 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
             an old stream's noise is known, and the points of a batch share a new one's (Pearce,
             Poloczek and Branke, 2019). By default each point gets a new stream of its own.
         rounding: The value has a ridge where the mean at `x` equals the best mean, along which
-            L-BFGS-B zigzags for hundreds of steps. While gradients are recorded, it is rounded off
-            where that lead is within so many standard deviations of its change. Values without
-            gradients are always exact. By default 0, and 0.08 for the log twin.
+            L-BFGS-B zigzags for hundreds of steps. While gradients in `X` are recorded, it is
+            rounded off where that lead is within so many standard deviations of its change. Other
+            values are exact. By default 0, and 0.08 for the log twin.
         common: The keyword arguments of `KrigingCriterion`.
 
     Example:
@@ -96,7 +97,7 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
                 columns = pad(feasible_columns(feasible, j, m + j), (0, 1), value=m + j)
                 a, b = a.gather(-1, columns), b.gather(-1, columns)
             log_chance = None if feasible is None else feasible.log_chance[:, j]
-            scores.append(_log_value(a, b, floor, self.rounding, log_chance))
+            scores.append(_log_value(a, b, floor, self.rounding * records_gradient(X), log_chance))
         return torch.stack(scores, -1)
 
     def _score(self, view: View) -> Tensor:
@@ -104,7 +105,8 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
         means = torch.column_stack([view.known.mean, x.mean])
         covariances = torch.column_stack([view.covariance, x.variance])
         slopes = covariances * (x.variance + view.noise).rsqrt().unsqueeze(-1)
-        return _log_value(means, slopes, 1e-6 * view.floor.sqrt(), self.rounding, view.log_chance)
+        floor, rounding = 1e-6 * view.floor.sqrt(), self.rounding * view.is_search
+        return _log_value(means, slopes, floor, rounding, view.log_chance)
 
 
 class LogApproximateKnowledgeGradient(ApproximateKnowledgeGradient):
@@ -121,14 +123,13 @@ def _log_value(
 ) -> Tensor:
     """The log value of lines whose last is the candidate's, but for the factor `p`."""
     value = log_knowledge_gradient(a, b, floor)
-    rounds = rounding > 0 and a.requires_grad
-    if log_chance is None and not rounds:
+    if log_chance is None and not rounding:
         return value
     with torch.no_grad():
         pair = pad(a[:, :-1].argmin(-1, keepdim=True), (0, 1), value=a.shape[-1] - 1)
         sign = torch.arange(1, -2, -2, dtype=a.dtype, device=a.device)
     lead, excess = a.gather(-1, pair) @ sign, a.new_zeros(())
-    if rounds:
+    if rounding:
         # The value is a smooth function less `lead⁺`. A parabola replaces the kink of that.
         width = (b.gather(-1, pair) @ sign).abs().clamp_min(floor) * rounding
         excess = (width - lead.abs()).relu().square() / (4 * width)

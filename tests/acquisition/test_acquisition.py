@@ -89,12 +89,14 @@ def test_knowledge_gradient_and_its_slopes_among_many_lines(m, spread, all_count
         close(ours, theirs, 4e-3)  # the chance of one step of the grid
 
 
-def test_rounding_smooths_the_ridge_only_nearby_and_only_for_the_search(model):
+@pytest.mark.parametrize("which", ["model", "stock"])
+def test_rounding_smooths_the_ridge_only_nearby_and_only_for_the_search(which, request):
+    model = request.getfixturevalue(which)
     exact, rounded = (
         acq.ApproximateKnowledgeGradient(model),
         acq.LogApproximateKnowledgeGradient(model),
     )
-    best = model.posterior(model.train_inputs[0]).mean.max().item()
+    best = model.posterior(noisy_rows(sites=12)[0]).mean.max().item()
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 41).double()] * 2)
     top = grid[model.posterior(grid).mean.argmax()]
     line = (top + torch.linspace(0, 0.3, 4001).double()[:, None] * tensor([1, 0]))[:, None]
