@@ -18,6 +18,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from torch import Tensor
 
 from botorch_ext.linalg.threads import blas
+from botorch_ext.models.newton import descend
 
 Start = Mapping[Tensor, Tensor]
 
@@ -56,7 +57,8 @@ def _get(name: str, module: Module) -> Tensor:
 
 def _set(name: str, module: Module, value: Tensor) -> None:
     with torch.no_grad():
-        getattr(module, name).copy_(value)
+        raw = getattr(module, name)
+        raw.copy_(value.reshape(raw.shape))
 
 
 def with_priors(module: Module, loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
@@ -72,6 +74,7 @@ def minimize_loss(
     options: Mapping[str, Any] | None = None,
     timeout_sec: float | None = None,
     only: Collection[Tensor] | None = None,
+    try_starts: bool = True,
 ) -> float:
     """Run L-BFGS-B on `module`'s trainable parameters, and leave them at the best point seen.
 
@@ -83,6 +86,7 @@ def minimize_loss(
         options: Options for SciPy's L-BFGS-B.
         timeout_sec: Stop at the first iteration that ends after this time.
         only: Restrict the search to these parameters.
+        try_starts: False ignores `starts`, as a restart from random values must.
 
     Returns:
         The lowest loss.
@@ -109,7 +113,7 @@ def minimize_loss(
         )
 
     bounds = Bounds(side(0, -math.inf), side(1, math.inf))
-    return search(parameters, objective, starts, options, timeout_sec, bounds)
+    return search(parameters, objective, starts if try_starts else (), options, timeout_sec, bounds)
 
 
 def search(
@@ -119,10 +123,12 @@ def search(
     options: Mapping[str, Any] | None = None,
     timeout_sec: float | None = None,
     bounds: Bounds | None = None,
+    curvature: Callable[[], np.ndarray] | None = None,
 ) -> float:
     """`minimize_loss` for an `objective` of the flattened `parameters` that has its own gradient.
 
-    Its second argument says whether the gradient is wanted.
+    Its second argument says whether the gradient is wanted. `curvature` gives a near-Hessian at the
+    last point with a gradient. Newton's method then goes first, and L-BFGS-B only if that stalls.
     """
     candidates = [flatten(start.get(p, p) for p in parameters) for start in ({}, *starts)]
     lowest, best = math.inf, candidates[0]
@@ -144,15 +150,18 @@ def search(
             raise StopIteration
 
     try:
-        for x in candidates:
-            evaluate(x, with_gradient=False)
-        if lowest == math.inf:
-            raise ModelFittingError(
-                "The likelihood is not finite at any starting point. Check the kernel's "
-                "parameters, and keep the default transforms unless the data are scaled already."
-            )
         # SciPy's idle BLAS threads would spin on the cores that torch needs.
         with blas().limit(limits=1):
+            for x in candidates:
+                evaluate(x, with_gradient=False)
+            if lowest == math.inf:
+                raise ModelFittingError(
+                    "The likelihood is not finite at any starting point. Check the kernel's "
+                    "parameters, and keep the default transforms unless the data are scaled."
+                )
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if curvature is not None and descend(evaluate, curvature, best, deadline):
+                    return lowest
             minimize(
                 evaluate,
                 best,

@@ -11,8 +11,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingSystem
-from botorch_ext.linalg.matern import matern52_and_slope
+from botorch_ext.linalg.matern_likelihood import MaternLikelihood
 from botorch_ext.models.fitting import LogScale, RawPrior, Start, flatten, search
 from botorch_ext.models.kernels import ScaledMatern
 from botorch_ext.models.sample import Sample
@@ -41,50 +40,50 @@ def fit_matern(
     starts: Iterable[Start] = (),
     options: Mapping[str, Any] | None = None,
     timeout_sec: float | None = None,
+    try_starts: bool = True,
 ) -> None:
-    """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would."""
+    """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would.
+
+    `options` are L-BFGS-B's, so with any it does all the work.
+    """
     owners = _owners(kernel, likelihood)
     parameters = [getattr(module, f"raw_{name}") for module, name in owners]
     priors = [getattr(module, f"{name}_prior") for module, name in owners]
     floor = flatten(getattr(m, f"raw_{name}_constraint").lower_bound for m, name in owners)
     centre, spread = flatten(p.loc for p in priors), flatten(p.scale for p in priors)
-    X, dof, deviations = sample.X - sample.X.mean(0), float(sample.dof), float(sample.spread)
-    learns_noise = likelihood.raw_noise.requires_grad
+    dof, deviations = float(sample.dof), float(sample.spread)
+    of_means = MaternLikelihood(sample.X, sample.y, F, sample.known, sample.unit, restricted)
+    learns_noise, starts = likelihood.raw_noise.requires_grad, starts if try_starts else ()
+    latest: list[Any] = []
 
     def objective(raw: np.ndarray, with_gradient: bool) -> tuple[float, np.ndarray | None]:
         if raw.max() > 700:  # exp would overflow
             return math.inf, None
-        values = floor + np.exp(raw)
+        above = np.exp(raw)
+        values, z = floor + above, (raw - centre) / spread
         variance, level = values[-2:].tolist()
-        Z = X / X.new_tensor(values[:-2])
-        correlation, slope = matern52_and_slope(Z, Z)
-        noise = torch.add(sample.known + FITTING_NUGGET * variance, sample.unit, alpha=level)
-        system = KrigingSystem(variance * correlation, noise, F, sample.y)
-        z = (raw - centre) / spread
-        loss = system.negative_log_likelihood(restricted).item()
+        loss, slopes = of_means(values[:-2], variance, level, with_gradient)
         loss += (dof * math.log(level) + deviations / level + z @ z) / 2
-        if not with_gradient:
+        if slopes is None:
             return loss, None
+        free = above / values
+        free[-1] *= learns_noise
+        latest[:] = slopes, free, deviations / level
+        slopes.gradient[-1] += (dof - deviations / level) / 2
+        z[-1] *= learns_noise
+        return loss, slopes.gradient * free + z / spread
 
-        # The loss changes by tr(W dΣ) / 2.
-        alpha = system.weights()
-        W = system.precision(restricted).addr_(alpha, alpha, alpha=-1)
-        by_variance = W.flatten() @ correlation.flatten() + FITTING_NUGGET * W.trace()
-        by_level = W.diagonal() @ sample.unit
-        # dK / d log ℓ_j = (5/3) variance slope (z_j - z'_j)², summed without forming differences.
-        slope *= W
-        by_lengths = (Z * (slope.sum(-1, keepdim=True) * Z - slope @ Z)).sum(0)
-        gradient = flatten([by_lengths, by_variance, by_level])
-        gradient[:-2] *= 5 / 3 * variance / values[:-2]
-        gradient[-2:] /= 2
-        gradient[-1] += (dof - deviations / level) / (2 * level)
-        gradient = gradient * np.exp(raw) + z / spread
-        gradient[-1] *= learns_noise
-        return loss, gradient
+    def curvature() -> np.ndarray:
+        slopes, free, within_sites = latest
+        information = slopes.information()
+        information[-1, -1] += within_sites / 2
+        return information * np.outer(free, free) + np.diag(spread**-2)
 
-    with torch.inference_mode():
-        # At this gradient the loss is within about 1e-4 of its minimum.
-        search(parameters, objective, starts, {"gtol": 1e-2, **(options or {})}, timeout_sec)
+    # At this gradient the loss is within about 1e-4 of its minimum.
+    settings = {"gtol": 1e-2, **(options or {})}
+    with torch.no_grad(), np.errstate(all="ignore"):  # the search steps back from what overflows
+        newton = None if options else curvature
+        search(parameters, objective, starts, settings, timeout_sec, curvature=newton)
 
 
 def _owners(kernel: Kernel, likelihood: GaussianLikelihood) -> list[tuple[Module, str]]:

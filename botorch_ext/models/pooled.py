@@ -1,30 +1,35 @@
 """A model's data: the user's rows, and the transformed sites and noise that follow from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
-from gpytorch import Module
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_ext.models.data import Rows, Summary, pool, read_rows
+from botorch_ext.models.likelihood import SimulationLikelihood, read_likelihood
 from botorch_ext.models.misfit import check_scatter
+from botorch_ext.models.modes import FixedTransforms
 from botorch_ext.models.noise import (
     NoiseCurve,
     allow_for_ties,
-    interpolate_known_noise,
+    known_noise,
     noise_likelihood,
     without_rounding,
 )
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.snapshot import Snapshot
 from botorch_ext.models.transforms import (
+    UnitCube,
     affine_map,
+    from_solver,
+    multiply_points,
     prepare_input_transform,
     prepare_outcome_transform,
+    to_solver,
     transform_rows,
 )
 
@@ -37,8 +42,10 @@ class _Pooled(NamedTuple):
     sites: Rows
 
 
-class PooledModel(GPyTorchModel, ExactGP):
+class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc]
     """Stores the user's rows, untransformed, and shows them as a solver or BoTorch wants them."""
+
+    likelihood: SimulationLikelihood
 
     def __init__(
         self,
@@ -47,15 +54,30 @@ class PooledModel(GPyTorchModel, ExactGP):
         train_Yvar: Tensor | None,
         input_transform: Any,
         outcome_transform: Any,
+        likelihood: Any = None,
+        mean_module: Any = None,
     ) -> None:
+        if mean_module is not None:
+            raise UnsupportedError(
+                "This model estimates its own trend, with its uncertainty, so leave out "
+                "`mean_module`. A constant is the default; for a polynomial pass `trend` to "
+                "`StochasticKrigingGP` or `order` to `IntrinsicKrigingGP`. Subtract a known mean "
+                "from `train_Y`."
+            )
         rows = read_rows(train_X, train_Y, train_Yvar)
         sites = pool(rows)[0]
         self._check_sites(sites.X)
-        check_scatter(rows)
+        if len(sites.X) < len(rows.X):
+            check_scatter(rows)
         input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
         outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
         pooled = _pool_transformed(outcome_transform, rows)
-        ExactGP.__init__(self, None, None, noise_likelihood(pooled.sites).to(rows.X))
+        own = (
+            noise_likelihood(pooled.sites)
+            if likelihood is None
+            else read_likelihood(likelihood, rows)
+        )
+        ExactGP.__init__(self, None, None, own.to(rows.X))
         # BoTorch tests `hasattr`, so an absent transform must not be stored as None.
         if input_transform is not None:
             self.input_transform = input_transform
@@ -104,25 +126,47 @@ class PooledModel(GPyTorchModel, ExactGP):
     @torch.no_grad()
     def fitting_sample(self) -> Sample:
         """`sample`, with ties kept from pulling the noise level down where there is noise."""
+        sample = self.sample()
+        if not sample.dof:
+            return sample
         sites = self.sites()
-        return allow_for_ties(self.sample(), sites, self.noise_curve(sites.X))
+        return allow_for_ties(sample, sites, self.noise_curve(sites.X))
 
     def inputs(self, X: Tensor) -> Tensor:
-        """Points in the user's units as a solver takes them."""
+        """Points in the user's units as a solver and `covar_module` take them."""
         self._check_points(X)
-        return self.transform_inputs(X.to(self._rows.X.dtype)).double()
+        return to_solver(self._transform, X.to(self._rows.X.dtype)).double()
+
+    def perturbed(self, X: Tensor) -> Tensor:
+        """`X`, or the points that a one-to-many `input_transform` makes of it. Units stay."""
+        return multiply_points(self._transform, X)
+
+    @property
+    def _transform(self) -> Any:
+        return self._modules.get("input_transform")
 
     def _training_inputs(self, X: Tensor) -> Tensor:
-        if hasattr(self, "input_transform"):
-            X = self.input_transform.preprocess_transform(X.to(self._rows.X.dtype))
+        if self._transform is not None:
+            X = to_solver(self._transform, X.to(self._rows.X.dtype), are_sites=True)
         return X.double()
 
-    def _replication_noise(self, X: Tensor) -> Tensor:
-        """The `... x n` variances of one replication at untransformed `X`, in transformed units."""
-        self._check_points(X)
-        if self._rows.known.isnan().any():
-            return self.likelihood.noise.detach() * self.noise_curve(X.double())
-        return interpolate_known_noise(self.sites(), X.double())
+    def _user_units(self, X: Tensor) -> Tensor:
+        """Points in the units of `train_inputs`, and so of `model(X)`, in the user's."""
+        return from_solver(self._transform, X) if self._has_transformed_inputs else X
+
+    def _solver_units(self, X: Tensor) -> Tensor:
+        """Points in the units of `train_inputs` as a solver takes them."""
+        return X.double() if self._has_transformed_inputs else self.inputs(X)
+
+    def _noise_function(self) -> Callable[[Tensor], Tensor]:
+        """The variance of one replication, in transformed units, at float64 points in the user's.
+
+        It is built once for many calls, which then read nothing back from the device.
+        """
+        if not self._rows.known.isnan().any():
+            return known_noise(self.sites())
+        level, curve = self.likelihood.noise.detach(), self.noise_curve.frozen()
+        return lambda X: level * curve(X)
 
     def affine_map(self) -> tuple[Any, Any] | None:
         """The outcome transform as a shift and a scale, if it is that simple."""
@@ -154,13 +198,21 @@ class PooledModel(GPyTorchModel, ExactGP):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        """The distinct sites: as in BoTorch, transformed in eval mode and not in train mode."""
-        X = self._stack(lambda rows: rows.X, event_dims=2)
-        return ((X if self.training else self._training_inputs(X).detach()).to(self._rows.X),)
+        """The distinct sites. As in BoTorch, a given `input_transform` applies in eval mode."""
+        X = self._original_train_inputs
+        return (self._training_inputs(X).detach().to(X) if self._has_transformed_inputs else X,)
 
     @train_inputs.setter
     def train_inputs(self, value: Any) -> None:
         _refuse_assignment(value)
+
+    @property
+    def _has_transformed_inputs(self) -> bool:
+        return not (self.training or isinstance(self._transform, UnitCube | None))
+
+    @property
+    def _original_train_inputs(self) -> Tensor:
+        return self._stack(lambda rows: rows.X, event_dims=2).to(self._rows.X)
 
     @property
     def train_targets(self) -> Tensor:
@@ -193,9 +245,7 @@ class PooledModel(GPyTorchModel, ExactGP):
         sites = pool(self._rows)[0].map(lambda column: column.to(self._rows.X))
         X, Y = sites.X, sites.mean.unsqueeze(-1)
         if inputs is not None:
-            X = inputs if isinstance(inputs, Tensor) else inputs[0]
-            if hasattr(self, "input_transform") and not self.training:
-                X = self.input_transform.untransform(X)
+            X = self._user_units(inputs if isinstance(inputs, Tensor) else inputs[0])
         if targets is not None:
             Y = targets.unsqueeze(-1)
             if hasattr(self, "outcome_transform"):
@@ -213,38 +263,10 @@ class PooledModel(GPyTorchModel, ExactGP):
 
     # Module behaviour
 
-    def train(self, mode: bool = True) -> Self:
-        """Set the mode. The transforms stay as they were learnt at construction."""
-        Module.train(self, mode)
-        for name in ("input_transform", "outcome_transform"):
-            if hasattr(self, name):
-                getattr(self, name).eval()
-        return self
-
-    def eval(self) -> Self:
-        """Leave train mode."""
-        return self.train(False)
-
-    def _set_transformed_inputs(self) -> None:
-        """Do nothing. A `ModelListGP` calls this to overwrite its members' data as modes change."""
-
-    _revert_to_original_inputs = _set_transformed_inputs
-
-    def load_state_dict(
-        self,
-        state_dict: Mapping[str, Any],
-        strict: bool = True,
-        keep_transforms: bool = True,
-        assign: bool = False,
-    ) -> Any:
-        """Load parameters. With `keep_transforms=False` the model's own transforms stay."""
-        if not keep_transforms:
-            prefixes = ("input_transform.", "outcome_transform.")
-            own = {k: v for k, v in self.state_dict().items() if k.startswith(prefixes)}
-            state_dict = {**state_dict, **own}
-        if assign:
-            self.to(state_dict["noise_curve.offset"])
-        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(self.likelihood, SimulationLikelihood):  # as version 0.1.0 pickled it
+            self.likelihood = SimulationLikelihood.around(self.likelihood.noise_covar)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # How torch moves a module; the data must move with it.
@@ -256,7 +278,9 @@ class PooledModel(GPyTorchModel, ExactGP):
 @torch.no_grad()
 def _pool_transformed(transform: Any, rows: Rows) -> _Pooled:
     sites = pool(transform_rows(transform, rows))[0]
-    return _Pooled(rows, Snapshot(transform), without_rounding(sites, pool(rows)[0]))
+    if sites.spread.any():
+        sites = without_rounding(sites, pool(rows)[0])
+    return _Pooled(rows, Snapshot(transform), sites)
 
 
 def _refuse_assignment(value: Any) -> None:

@@ -4,17 +4,20 @@ from typing import Any
 
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
+from botorch_ext.linalg.kriging import KrigingProcess
+from botorch_ext.linalg.matern_kriging import MaternKriging
 from botorch_ext.models.data import input_scale, output_scale
-from botorch_ext.models.kernels import ScaledMatern
+from botorch_ext.models.kernels import ScaledMatern, fixed_copies
 from botorch_ext.models.matern_fit import fit_matern, has_closed_form
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.stream_model import StreamKrigingGP
 from botorch_ext.models.trend import monomials
 
-_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
 
 class StochasticKrigingGP(StreamKrigingGP):
@@ -26,9 +29,9 @@ class StochasticKrigingGP(StreamKrigingGP):
 
     Args:
         train_X: `n x d` inputs, in any units. Repeated rows are replications.
-        train_Y: `n x 1` outputs, in any units.
-        train_Yvar: `n x 1` variances of the rows of `train_Y`. If None, `V` is learnt: as a smooth
-            function where there are replications, and as a constant otherwise.
+        train_Y: `n x m` outputs, in any units. Each output and batch gets a model of its own.
+        train_Yvar: `n x m` variances of the rows of `train_Y`. Where None or NaN, `V` is learnt: as
+            a smooth function where there are replications, and as a constant otherwise.
         covar_module: Any GPyTorch kernel, on the transformed data. The default is Matérn 5/2 with
             a length scale for each input.
         trend: "constant" (ordinary Kriging), "linear" or "quadratic".
@@ -37,6 +40,8 @@ class StochasticKrigingGP(StreamKrigingGP):
         estimation: "reml" (restricted maximum likelihood) or "ml".
         train_stream: `n x 1` whole numbers. Rows with equal labels shared their random numbers, and
             the model learns how strongly that correlates their noise. -1 shares with no other row.
+        likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
+        mean_module: Must be None: the model estimates its own trend.
 
     Example:
         >>> model = StochasticKrigingGP(train_X, train_Y)
@@ -55,23 +60,35 @@ class StochasticKrigingGP(StreamKrigingGP):
         outcome_transform: Any = DEFAULT,
         estimation: str = "reml",
         train_stream: Tensor | None = None,
+        likelihood: GaussianLikelihood | None = None,
+        mean_module: None = None,
     ) -> None:
-        check_choice("trend", trend, _DEGREES)
+        check_choice("trend", trend, DEGREES)
         check_choice("estimation", estimation, ("reml", "ml"))
         if covar_module is not None and (
             not isinstance(covar_module, Kernel) or covar_module.batch_shape
         ):
             raise TypeError("`covar_module` must be a GPyTorch kernel with no batch shape.")
-        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        data = (train_X, train_Y, train_Yvar)
+        super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
         self.trend, self._restricted = trend, estimation == "reml"
-        X = self.sample().X
+        sites = self.sites()
+        X = self._training_inputs(sites.X).detach()
         self._check_trend(X)
         if covar_module is None:
-            variance = output_scale(self.sites()).square()
+            variance = output_scale(sites).square()
             covar_module = ScaledMatern(input_scale(X), variance)
         self.covar_module = covar_module.to(self._rows.X)
         if train_stream is not None:
             self._share(train_stream)
+
+    def _solve(self, sample: Sample) -> KrigingProcess:
+        kernel = self.covar_module
+        if type(kernel) is not ScaledMatern or self.trend != "constant" or self.has_streams:
+            return super()._solve(sample)
+        lengthscale, variance = fixed_copies(kernel.lengthscale[0], kernel.outputscale)
+        data = (sample.X, sample.y, sample.noise(self.likelihood.noise))
+        return MaternKriging(kernel.frozen(), lengthscale, variance, self._basis(sample.X), *data)
 
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
         if not has_closed_form(self, self.covar_module, self.likelihood):
@@ -82,7 +99,7 @@ class StochasticKrigingGP(StreamKrigingGP):
         )
 
     def _trend_terms(self, d: int) -> list[tuple[int, ...]]:
-        return monomials(d, _DEGREES[self.trend])
+        return monomials(d, DEGREES[self.trend])
 
     def _trend_advice(self) -> str:
         return 'use `trend="constant"`'
