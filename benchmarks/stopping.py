@@ -1,6 +1,6 @@
 """Whether `result.gap` and a stop on `tolerance` are true, and how soon the stop comes.
 
-Usage: python benchmarks/stopping.py [claims] [promptness] [--seeds 10]. It resumes.
+Usage: python benchmarks/stopping.py [claims] [promptness] [models] [--seeds 10]. It resumes.
 """
 
 import argparse
@@ -10,9 +10,12 @@ from pathlib import Path
 import common
 import numpy as np
 import rough
+import torch
 from compare_suite import FIRST_SEED
 
 from botorch_ext import maximize, minimize, problems
+from botorch_ext.acquisition import optimality_gap
+from botorch_ext.models import StochasticKrigingGP
 
 # Each problem, a tolerance, a budget for runs that have one, and a budget for runs that spend it.
 TUNED_ON = {
@@ -115,8 +118,25 @@ def promptness(runs, names, seeds):
         common.row(name, tolerance, f"{enough:,}", f"{median:,.0f}", median / enough, prompt)
 
 
+def models(runs, names, seeds):
+    """`optimality_gap` on a `StochasticKrigingGP` of 15 well-spread sites a variable."""
+    common.header("Problem", "True", "Median gap", "Median regret")
+    for name in [name for name in names if name in (*SMOOTH, "gramacy-lee", "peaks")]:
+        problem, found = problem_of(name), []
+        space, sign = problem.space, 1 if problem.maximize else -1
+        for rng in map(np.random.default_rng, seeds):
+            X = space.sample(15 * space.dim, rng).repeat(10, 0)
+            Y = np.array([[problem.simulate(x, rng)] for x in X])
+            model = common.fit(StochasticKrigingGP(torch.tensor(X * 1.0), torch.tensor(Y)))
+            bounds = torch.tensor(np.array([space.lower, space.upper]))
+            best = X[(sign * model.posterior(torch.tensor(X * 1.0)).mean).argmax()]
+            found.append((optimality_gap(model, bounds, maximize=sign > 0), problem.regret(best)))
+        true = sum(regret <= gap for gap, regret in found)
+        common.row(name, f"{true}/{len(seeds)}", *np.median(found, axis=0))
+
+
 def main():
-    parts = {"claims": claims, "promptness": promptness}
+    parts = {"claims": claims, "promptness": promptness, "models": models}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--problems", nargs="*", choices=CASES, default=list(CASES))

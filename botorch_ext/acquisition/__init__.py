@@ -1,5 +1,6 @@
 """Acquisition functions for noisy outputs: where to sample next."""
 
+from botorch_ext.acquisition.gap import optimality_gap
 from botorch_ext.acquisition.global_improvement import (
     GlobalExpectedImprovement,
     LogGlobalExpectedImprovement,
@@ -44,4 +45,5 @@ __all__ = [
     "ModifiedExpectedImprovement",
     "PluginExpectedImprovement",
     "ReinterpolatedExpectedImprovement",
+    "optimality_gap",
 ]

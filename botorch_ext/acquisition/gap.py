@@ -23,7 +23,7 @@ _PENALTY = 30.0  # for breaking a limit by its spread, in units of the objective
 
 
 class Loss(NamedTuple):
-    """A one-output model as a `Process` of `sign * (output - level)`, in which lower is better."""
+    """A one-output model as a `Predictor` of `sign * (output - level)`, where lower is better."""
 
     model: Model
     sign: float

@@ -9,7 +9,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from botorch_ext.linalg.process import Process
+from botorch_ext.linalg.process import Predictor
 
 HOPE = 3.0  # standard deviations below its mean, by which a point is ranked as an anchor
 _RANK = 1e-11  # of the anchors' largest variance, below which a direction is rounding
@@ -33,7 +33,7 @@ class Paths:
 
     def __init__(
         self,
-        process: Process,
+        process: Predictor,
         anchors: Tensor,
         widths: Tensor,
         rng: np.random.Generator,

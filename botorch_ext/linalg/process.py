@@ -16,7 +16,7 @@ class Prediction(NamedTuple):
     factors: Any
 
 
-class Process(Protocol):
+class Predictor(Protocol):
     """A posterior Gaussian process with fixed parameters, in float64, differentiable in `X`."""
 
     def predict(self, X: Tensor) -> Prediction:
@@ -24,6 +24,10 @@ class Process(Protocol):
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         """The `... x q_a x q_b` covariances between two sets of points; batches broadcast."""
+
+
+class Process(Predictor, Protocol):
+    """One that is a solver's, and so knows its observations."""
 
     def weights(self, at: Prediction) -> Tensor:
         """The `... x q x n` weights of the observations in the means of a prediction."""

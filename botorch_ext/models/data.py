@@ -20,12 +20,6 @@ class Summary(NamedTuple):
     replications: Any
 
 
-class PartlyKnown(NamedTuple):
-    """A `train_Yvar` that is expected to hold NaN for the unknown variances."""
-
-    variance: Tensor
-
-
 class Rows(NamedTuple):
     """`n` groups of replications. A raw row is a group of one, and a pooled site is a group too.
 
@@ -56,9 +50,7 @@ class Rows(NamedTuple):
         return Rows(*(torch.cat([a, b.to(a)]) for a, b in zip(self, other, strict=True)))
 
 
-def read_rows(
-    train_X: Tensor, train_Y: Tensor | Summary, train_Yvar: Tensor | PartlyKnown | None
-) -> Rows:
+def read_rows(train_X: Tensor, train_Y: Tensor | Summary, train_Yvar: Tensor | None) -> Rows:
     """Check a constructor's data, and copy it."""
     summary = isinstance(train_Y, Summary)
     name = "X" if summary else "train_X"
@@ -129,9 +121,8 @@ def _read_column(name: str, column: Tensor, X: Tensor) -> Tensor:
     return column.detach().to(X, copy=True)[:, 0]
 
 
-def _read_variances(train_Yvar: Tensor | PartlyKnown, X: Tensor) -> Tensor:
-    given = train_Yvar.variance if isinstance(train_Yvar, PartlyKnown) else train_Yvar
-    known = _read_column("train_Yvar", given, X)
+def _read_variances(train_Yvar: Tensor, X: Tensor) -> Tensor:
+    known = _read_column("train_Yvar", train_Yvar, X)
     check_variances("train_Yvar", known.masked_fill(known.isnan(), 0.0))
     return known
 

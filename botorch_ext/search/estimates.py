@@ -178,10 +178,11 @@ def own_noise(run: Run, row: int) -> tuple[float, float]:
     return variance, dof
 
 
-def jumps(run: Run, row: int) -> tuple[float, float] | None:
+def jumps(run: Run, row: int, chance: float = 1.0) -> tuple[float, float] | None:
     """The size of the noise's long steps down and up, or None if nothing has varied.
 
     It is the third moment over the second: 0 for normal noise, and the loss itself for a rare loss.
+    It is reduced by so many of the standard errors that normal noise would show by `chance`.
     """
     data = run.observations
     count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
@@ -211,8 +212,9 @@ def jumps(run: Run, row: int) -> tuple[float, float] | None:
     with np.errstate(over="ignore", invalid="ignore"):
         size, spread = count[near], (data.variance * (count - 1))[near].sum()
         jump = (cubes[near] * size / (size - 2)).sum() / spread
-        # Less one standard error, which normal noise would show by chance.
-        jump -= np.clip(jump, *(np.sqrt(6 * spread) / (size - 1).sum() * np.array([-1, 1])))
+        jump -= np.clip(
+            jump, *(chance * np.sqrt(6 * spread) / (size - 1).sum() * np.array([-1, 1]))
+        )
     return (max(0.0, -jump), max(0.0, jump)) if np.isfinite(jump) else (math.inf, math.inf)
 
 

@@ -48,7 +48,7 @@ class Excess(NamedTuple):
 
 def jump_towards(run: Run, limit: Limit, row: int) -> float:
     """`Excess.jump` around a site, in a `run` that is about the limited output."""
-    jumps = None if is_certain(run) else estimates.jumps(run, row)
+    jumps = None if is_certain(run) else estimates.jumps(run, row, chance=0)
     return 0.0 if jumps is None else jumps[limit.sign > 0]
 
 

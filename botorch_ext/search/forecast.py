@@ -14,6 +14,9 @@ from botorch_ext.search.view import View
 
 _UNCHECKED = 2 * DISCOUNT  # the search has gone wherever the view's level was most hopeful
 _ALIKE = 3.0  # sites whose sample variances are within this factor of the pooled one share it
+# Times a sample's own variance, beyond which a prior one is of some wall nearby: at the least, and
+# further over its degrees of freedom, since a few outputs often miss a long tail.
+_OVERSTATED, _IF_FEW = 4.0, 50.0
 _SURPRISING = 0.1  # the chance below which sites' outputs are taken to contradict the view's shape
 
 
@@ -37,8 +40,7 @@ class Forecast:
         sites: Where there are any. With none, the view is believed, at a discount.
 
     Attributes:
-        noise: The variance of one replication.
-        dof: Its degrees of freedom.
+        dof: The degrees of freedom of the noise.
         count: The number of fresh outputs.
     """
 
@@ -51,17 +53,24 @@ class Forecast:
         self._means, self.count = np.array([own.mean() for own in values]), int(n.sum())
         self._is_certain = is_certain(run)
         self.dof = float((n - 1).sum() + MODEL_DOF if sites else data.count.sum() - 1)
-        self.noise = 0.0 if self._is_certain else view.guess(view.region.centre).noise
-        self._errors = np.zeros(len(sites))
+        self._prior = 0.0 if self._is_certain else view.guess(view.region.centre).noise
+        self._noise = np.zeros(len(sites))
         if sites and not self._is_certain:
-            self.noise = (squares.sum() + MODEL_DOF * self.noise) / self.dof
+            pooled = _shrunk(squares.sum(), (n - 1).sum(), self._prior)
             # Weighting by each site's own variance would favour the sites that missed their jumps.
-            own = (squares + MODEL_DOF * self.noise) / (n - 1 + MODEL_DOF)
-            own = np.where(
-                (own > _ALIKE * self.noise) | (_ALIKE * own < self.noise), own, self.noise
-            )
+            own = _shrunk(squares, n - 1, pooled)
+            own = np.where((own > _ALIKE * pooled) | (_ALIKE * own < pooled), own, pooled)
             stated = data.stated[data.rows([site.x for site in sites])]
-            self._errors = np.where(stated >= 0, np.maximum(stated, squares / n), own) / n
+            self._noise = np.where(stated >= 0, np.maximum(stated, squares / n), own)
+        self._errors = self._noise / n
+
+    def noise(self, U: np.ndarray) -> np.ndarray:
+        """The variance of one replication at each point: that of the nearest fresh site, if any."""
+        if not self.count:
+            return np.full(len(U), self._prior)
+        return self._noise[
+            self._view.region.distance(self._view.region.centre + U[:, None] - self._U).argmin(-1)
+        ]
 
     def moments(self, U: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances at the points `U`, which are `X` in the user's numbers."""
@@ -75,7 +84,7 @@ class Forecast:
             mean = view.shift + view.scale * mean
             variance = view.scale**2 * (_UNCHECKED * sd**2 + view.noise.roughness)
             # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
-            error = np.fmax(data.variance[rows], self.noise) / data.count[rows].clip(1)
+            error = np.fmax(data.variance[rows], self._prior) / data.count[rows].clip(1)
             variance = np.fmax(variance, (own - mean) ** 2 - error)
         is_known = self._is_certain & ~np.isnan(own)
         return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)
@@ -101,3 +110,12 @@ class Forecast:
         variance = variance.clip(0) + (1 - cross @ sums) ** 2 / sums.sum()
         mean = mean[k:] + level + cross @ precision @ (surprise - level)
         return view.shift + view.scale * mean, view.scale**2 * variance
+
+
+def _shrunk(squares: np.ndarray, dof: np.ndarray, prior: float | np.ndarray) -> np.ndarray:
+    """Sample variances, drawn towards a `prior` that their own spread does not contradict."""
+    can_judge = (dof >= MODEL_DOF) & (squares > 0)
+    judged = np.maximum(dof, 1)
+    most = (_OVERSTATED + _IF_FEW / judged) * squares / judged
+    prior = np.where(can_judge, np.minimum(prior, most), prior)
+    return (squares + MODEL_DOF * prior) / (dof + MODEL_DOF)

@@ -8,7 +8,7 @@ import torch
 
 from botorch_ext.allocation import ocba
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import PartlyKnown, Rows, Summary, read_rows
+from botorch_ext.models.data import Rows, Summary, read_rows
 from botorch_ext.models.stochastic import StochasticKrigingGP
 from botorch_ext.search.inputs import input_transform
 from botorch_ext.search.penalties import tamed
@@ -138,7 +138,7 @@ class Surrogate:
             model = self.build(*self._summary(), input_transform=unit)
         else:
             model = self.build(
-                rows.X, rows.mean[:, None], PartlyKnown(rows.known[:, None]), input_transform=unit
+                rows.X, rows.mean[:, None], rows.known[:, None], input_transform=unit
             )
             model = model.with_rows(rows)  # which, unlike `train_Yvar`, keeps the counts
         earlier = {} if self._last_fit is None else dict(self._last_fit.model.named_parameters())

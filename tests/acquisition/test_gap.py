@@ -31,18 +31,19 @@ def data(sites, replications, seed=0, sd=5):
 
 @pytest.mark.parametrize("maximize", [True, False])
 @pytest.mark.parametrize("name", MODELS)
-def test_it_is_a_little_above_the_quantile_of_draws_on_a_grid(name, maximize):
+def test_it_is_the_quantile_of_widened_draws_on_a_grid(name, maximize):
     X, Y = data(20, 3)
     model, sign = fit(MODELS[name](X, Y)), 1 if maximize else -1
     best = X[(sign * moments(model, X)[0]).argmax()]
     mean, covariance = moments(
         model, torch.cat([best[None], torch.linspace(100, 200, 500)[:, None]])
     )
-    draws = np.random.default_rng(0).multivariate_normal(
-        sign * mean, covariance, 4000, method="eigh"
-    )
-    exact = np.quantile(draws.max(-1) - draws[:, 0], 0.95)
-    assert exact <= optimality_gap(model, BOUNDS, maximize=maximize) < 2.2 * exact
+    rng, dof = np.random.default_rng(0), 1 + 20 / 2
+    errors = rng.multivariate_normal(0 * mean, covariance, 4000, method="eigh")
+    draws = sign * mean.numpy() + 1.2 * np.sqrt(dof / rng.chisquare(dof, (4000, 1))) * errors
+    # The bound is a quantile of 256 draws, whose level has a standard error of 1.4%.
+    low, high = np.quantile(draws.max(-1) - draws[:, 0], [0.91, 0.99])
+    assert low < optimality_gap(model, BOUNDS, maximize=maximize) < high
 
 
 def test_it_covers_the_true_regret():

@@ -371,8 +371,6 @@ def test_feature_importances_and_botorchs_leave_one_out():
 
 @pytest.mark.slow
 def test_sqlite_storage(tmp_path):
-    pytest.importorskip("sqlalchemy")
-    pytest.importorskip("tabulate")
     from ax.storage.sqa_store import db
 
     storage = StorageConfig(url=f"sqlite:///{tmp_path / 'ax.db'}")

@@ -1,4 +1,4 @@
-"""Stopping an Ax experiment once its best arm is provably close to the best there is."""
+"""Stopping an Ax experiment once its best arm is shown to be close to the best there is."""
 
 import math
 from typing import Any
@@ -41,7 +41,7 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
         inactive_when_pending_trials: Whether to go on while any trial is running.
 
     Example:
-        >>> stop, why = ToleranceStoppingStrategy(0.5).should_stop_optimization(experiment)
+        >>> strategy = ToleranceStoppingStrategy(0.5)  # for `global_stopping_strategy=`
     """
 
     def __init__(

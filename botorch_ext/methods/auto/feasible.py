@@ -23,8 +23,9 @@ _RUNGS = np.r_[np.arange(-1, 5, 0.15), np.geomspace(5, 60, 12)]
 _DRAWN, _KNOWN = 40, 40
 _SURE = 0.99  # the chance of passing, at which a site is one to fall back on
 _SECURING = 3  # the parts that are left when there must be such a site
-_FAIR = 0.7  # the best chance of passing, below which the view has misled the check
-_HOPELESS = 0.02  # the best chance of passing, below which only the nearest miss is looked for
+# The best chance of passing below which only safety counts; below which, if the safest point has
+# been tried, the view has misled the check; and below which there is only a nearest miss.
+_LIKELY, _FAIR, _HOPELESS = 0.9, 0.5, 0.02
 _UNCHECKED = (
     "The run has not yet checked x on fresh replications, so `feasibility` rests on the model "
     "alone. Let it reach its `budget` or its `tolerance`."
@@ -36,7 +37,7 @@ class _Outlook(NamedTuple):
 
     objective: np.ndarray
     excess: list[Excess]
-    noise: list[float]
+    noise: list[np.ndarray]
 
     def chance(self) -> np.ndarray:
         return np.prod([own.chance() for own in self.excess], axis=0)
@@ -60,14 +61,15 @@ class FeasibleCheck:
         X = self._candidates(evidence, merit, fresh, left)
         outlook = self._outlook(evidence, merit, fresh, X)
         loss, passes = outlook.objective, self._passes(outlook, left, bool(fresh))
-        self.is_lost = bool(fresh) and passes.max() < _FAIR
+        safest = _safest(merit, outlook)
+        self.is_lost = safest < len(fresh) and passes.max() < _FAIR
         is_safe = passes >= min(_SURE, _SURE * passes.max())
         fallback = int(np.where(is_safe, loss, np.inf).argmin())
         proven = loss[: len(fresh)][is_safe[: len(fresh)]].min(initial=np.inf)
         is_late = left <= (_SECURING - 0.5) * part
         gain = passes * ((proven if is_late else loss[fallback]) - loss).clip(0, 1e300)
-        if passes.max() < _HOPELESS:
-            best = _nearest_miss(merit, outlook)
+        if passes.max() < _LIKELY:
+            best = safest
         elif (left <= (_SECURING + 0.5) * part and not is_late) or (is_late and proven == np.inf):
             best = fallback
         else:
@@ -98,9 +100,7 @@ class FeasibleCheck:
         if (passes := chance >= run.goal.confidence).any():
             best = int(np.lexsort((outlook.objective, rank, ~passes))[0])
         else:
-            best = (
-                int(chance.argmax()) if chance.max() > _HOPELESS else _nearest_miss(merit, outlook)
-            )
+            best = int(chance.argmax()) if chance.max() > _HOPELESS else _safest(merit, outlook)
         row, guess = data.index(X[best]), merit.objective.guess(evidence.cube.encode(X[best]))
         assert row is not None
         if best < len(fresh):
@@ -139,12 +139,12 @@ class FeasibleCheck:
         most, excess = objective.count or run.observations.count.sum(), []
         for limit, own, forecast in zip(run.goal.limits, runs[1:], limited, strict=True):
             mean, variance = forecast.moments(U, X)
-            worth = np.clip(forecast.noise / variance.clip(1e-300), 1, most)
+            worth = np.clip(forecast.noise(U) / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here)
             excess.append(
                 Excess(mean - limit.sign * limit.level, variance, worth, forecast.dof, jump)
             )
-        return _Outlook(objective.moments(U, X)[0], excess, [own.noise for own in limited])
+        return _Outlook(objective.moments(U, X)[0], excess, [own.noise(U) for own in limited])
 
     def _candidates(
         self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
@@ -214,7 +214,7 @@ class FeasibleCheck:
         return found
 
 
-def _nearest_miss(merit: Merit, outlook: _Outlook) -> int:
-    """The point that breaks the limits least, by more than its error."""
+def _safest(merit: Merit, outlook: _Outlook) -> int:
+    """The point that is furthest inside all the limits, or least outside, less its error."""
     excess = np.array([own.mean + np.sqrt(own.variance) for own in outlook.excess])
-    return int((excess.clip(0).T / merit.scales).sum(-1).argmin())
+    return int((excess.T / merit.scales).max(-1).argmin())
