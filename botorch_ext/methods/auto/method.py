@@ -8,19 +8,19 @@ import numpy as np
 
 from botorch_ext.checks import check_count, count_or
 from botorch_ext.methods.auto.answer import BestCheck, Check
+from botorch_ext.methods.auto.blocks import Blocks
 from botorch_ext.methods.auto.evidence import Evidence, Gatherer, output_runs
 from botorch_ext.methods.auto.feasible import FeasibleCheck
 from botorch_ext.methods.auto.local import LocalSearch
 from botorch_ext.methods.auto.model import final_model
 from botorch_ext.methods.auto.stopping import Stopping
 from botorch_ext.methods.auto.survey import Survey, whole_view
-from botorch_ext.observations import BLOCK, site_key
 from botorch_ext.search.cube import Cube
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.method import CLAIMS, Method, Plan, Recommendation
 from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run, SharedBatch, requests
+from botorch_ext.search.run import Request, Run
 from botorch_ext.search.starts import no_worse_than_starts
 from botorch_ext.search.trust_region import Region
 from botorch_ext.space import distinct_rows
@@ -53,7 +53,8 @@ class Auto(Method):
     """Each round runs a few sites on the same streams, and fits one kind of model at two scales.
 
     The local search draws sites from its region. The survey adds sites outside it, in proportion to
-    the chance that the best point lies there, and moves the region if it does.
+    the chance that the best point lies there, and moves the region if it does. The answer is then
+    checked on fresh replications: at the end, or whenever it seems to be within the tolerance.
 
     Args:
         run: The run.
@@ -87,9 +88,7 @@ class Auto(Method):
         self.cube, self._horizon = Cube(run.space), horizon
         self._evidence = Gatherer(run, self.cube)
         self.block_size = self.cube.dim + _EXTRA_SITES
-        data = run.observations
-        self._block = max((data.streams(x).max(initial=0) // BLOCK for x in data.X), default=0)
-        self._in_block: set[bytes] = set()
+        self._blocks = Blocks(run)
         self._local: LocalSearch | None = None
         self._stopping: Stopping | None = None
         self._check = self._new_check()
@@ -101,10 +100,8 @@ class Auto(Method):
         yield from self._design()
         survey = Survey(run, self.cube, self._evidence())
         region = self._region(self._start(survey.view), _FIRST_SD)
-        self._local, self._stopping = (
-            LocalSearch(run, self.cube, region, survey),
-            Stopping(run, survey),
-        )
+        self._local = LocalSearch(run, self.cube, region, survey)
+        self._stopping = Stopping(run, survey)
         while (reason := (yield from self._search(survey, self._stopping))) != "deterministic":
             if reason is None:
                 yield from self._confirm(run.remaining)
@@ -137,6 +134,11 @@ class Auto(Method):
         """Of the replications, for the check of the answer."""
         return 0.0 if self.run.is_deterministic else self._usual_share + self._locating_share
 
+    @property
+    def _kept(self) -> int:
+        """The replications for the last check."""
+        return min(math.ceil(self._share * self.run.total), self._most_kept)
+
     def _design(self) -> Plan:
         run, horizon = self.run, self._horizon
         count = min(
@@ -148,12 +150,12 @@ class Auto(Method):
             X = run.space.sample(missing, run.rng)
             # Second replications show whether there is any noise, even if few can be spared.
             paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
-            yield self._on_fresh_streams(X, count, _DESIGN_BLOCKS * self.block_size)
+            yield self._blocks.fresh(X, count, _DESIGN_BLOCKS * self.block_size)
             if len(paired) and not run.is_noisy:
-                yield self._on_fresh_streams(paired[run.viable(paired)], 1, together=1)
+                yield self._blocks.fresh(paired[run.viable(paired)], 1, together=1)
         while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:
             # There is nothing to model yet: results are pending, or replications have failed.
-            yield self._on_fresh_streams(
+            yield self._blocks.fresh(
                 X[run.viable(X)][: max(2, run.batch_size)], min(2, count), together=1
             )
         return None
@@ -176,10 +178,8 @@ class Auto(Method):
         """Run rounds until only the check is left, or return a reason to leave off before that."""
         run, owed, count, rounds = self.run, 0.0, 1, 0
         sites = int(np.clip((1 - _CONFIRMATION) * run.total // _FEWEST_ROUNDS, 1, self.block_size))
-        self._in_block, filled = set(), self.block_size
-        while (
-            left := run.remaining - min(math.ceil(self._share * run.total), self._most_kept)
-        ) > 0:
+        filled = self.block_size
+        while (left := run.remaining - self._kept) > 0:
             self._check = self._new_check()
             evidence, rounds = self._evidence(), rounds + 1
             is_last = left <= max(1, run.total // 100)
@@ -191,7 +191,8 @@ class Auto(Method):
             )
             self._set_shares(local)
             if filled >= self.block_size or is_last:
-                self._block, self._in_block, filled = self._block + 1, set(), 0
+                self._blocks.begin()
+                filled = 0
                 count = self._replications(local, rounds)
                 # A little is held back, to try the last centre before it can become the answer.
                 count = max(1, min(count, (left - run.total // 100 * (not is_last)) // sites))
@@ -203,9 +204,9 @@ class Auto(Method):
             if run.is_deterministic and not run.pending and self._has_ended(local, len(X)):
                 return "deterministic"
             if self._awaits_variation():  # there is no noise to cancel, and more streams see more
-                yield self._on_fresh_streams(X, count, together=1)
+                yield self._blocks.fresh(X, count, together=1)
             elif len(X) or run.pending:
-                yield self._batch(X, count, np.full(len(X), self._block))
+                yield self._blocks.shared(X, count)
             if stopping.is_promising(self._evidence(), self._view()):
                 return "promising"
         return None
@@ -265,8 +266,7 @@ class Auto(Method):
         run = self.run
         X = distinct_rows(self.cube.decode(np.roll(U, far, axis=0)))
         is_new = [
-            site_key(x) not in self._in_block and not (run.is_deterministic and run.count_at(x))
-            for x in X
+            x not in self._blocks and not (run.is_deterministic and run.count_at(x)) for x in X
         ]
         return X[is_new][:n]
 
@@ -286,7 +286,7 @@ class Auto(Method):
             X = self._check.next_sites(self._evidence(), self._view(), part, left)
             if self._check.is_lost and left > _CONFIRMATION * (run.total - end):
                 break
-            yield self._on_fresh_streams(X, min(part, left), together=2)
+            yield self._blocks.fresh(X, min(part, left), together=2)
         return None
 
     def _test(self, stopping: Stopping) -> Generator[list[Request], None, bool]:
@@ -298,14 +298,3 @@ class Auto(Method):
         while run.pending:
             yield []
         return stopping.passes(self._evidence(), self._view(), self._answer())
-
-    def _on_fresh_streams(self, X: np.ndarray, replications: int, together: int) -> list[Request]:
-        """Requests in new blocks of about so many sites `together`."""
-        blocks = self._block + 1 + np.arange(len(X)) % max(1, len(X) // together)
-        self._block = blocks.max(initial=self._block)
-        return self._batch(X, replications, blocks)
-
-    def _batch(self, X: np.ndarray, replications: int, blocks: np.ndarray) -> list[Request]:
-        self._in_block.update(map(site_key, X))
-        batch = requests(X, replications)
-        return SharedBatch(batch, blocks) if self.run.shares_blocks else batch
