@@ -38,6 +38,11 @@ class OutageWatch:
         self._failures = Counter(
             dict(zip(map(site_key, data.X), data.failures.tolist(), strict=True))
         )
+        # The same in all, at the sites that have ever worked.
+        self._worked, self._failed = (
+            self._outputs.total(),
+            sum(self._failures[key] for key in self._X),
+        )
         # By a replication's turn, which counts all that were asked for before it.
         self._turns: dict[bytes, list[tuple[range, int]]] = {}
         self._early: dict[int, tuple[Task, Outcome]] = {}
@@ -92,8 +97,7 @@ class OutageWatch:
     def control(self) -> np.ndarray:
         """The site at which a failure would be the greatest surprise, or else a new one."""
         if self._outputs:
-            rate = self._rate()
-            return self._X[min(self._outputs, key=lambda key: self._chance(key, rate))]
+            return self._X[min(self._outputs, key=self._chance)]
         X = self._run.space.sample(_FEWEST, len(self._streak))
         return min(X, key=lambda x: self._tried[site_key(x)])
 
@@ -114,16 +118,21 @@ class OutageWatch:
     def _count(self, task: Task, outcome: Outcome) -> None:
         key = site_key(task.x)
         if not isinstance(outcome, Failure):
-            self._outputs[key] += 1
-            self._X[key] = task.x
+            self._failed += self._failures[key] * (key not in self._X)
+            self._outputs[key], self._X[key], self._worked = (
+                self._outputs[key] + 1,
+                task.x,
+                self._worked + 1,
+            )
             if self._streak:
                 self._failures.update(self._tried)
+                self._failed += sum(count for site, count in self._tried.items() if site in self._X)
                 self._begin_streak()
             return
         # Sites that share a stream may all fail because of that stream.
         stream = task.key, task.first + (task.shift or 0)
         if key in self._outputs and stream not in self._streams:
-            self._log_chance += math.log(self._chance(key, self._rate()))
+            self._log_chance += math.log(self._chance(key))
             self._streams.add(stream)
         self._tried[key] += 1
         self._streak.append(task)
@@ -133,12 +142,8 @@ class OutageWatch:
         self._streak: list[Task] = []
         self._tried, self._streams, self._log_chance = Counter[bytes](), set[tuple[int, int]](), 0.0
 
-    def _rate(self) -> float:
-        """The share of failures at the sites that have ever worked."""
-        failures = sum(self._failures[key] for key in self._outputs)
-        return (failures + 0.5) / (failures + self._outputs.total() + 1)
-
-    def _chance(self, key: bytes, rate: float) -> float:
+    def _chance(self, key: bytes) -> float:
         """That of one more failure at a site, if the simulator is as it was."""
+        rate = (self._failed + 0.5) / (self._failed + self._worked + 1)
         failures = self._failures[key] + self._tried[key]
         return (failures + _POOLED * rate) / (failures + self._outputs[key] + _POOLED)
