@@ -166,7 +166,9 @@ class KimNelson(Method):
             if not (missing > 0).any():
                 return
             # Idle workers simulate ahead. Later stages find those outputs and use them in order.
-            ahead = math.ceil(self.run.batch_size / len(self._alive)) - 1
+            # They leave budget for the screening that follows, so the default δ still ends in time.
+            spare = max(0, self.run.remaining - 1 - int(missing.clip(0).sum()))
+            ahead = min(self.run.batch_size - 1, spare) // len(self._alive)
             yield requests(self.X[self._alive], missing + ahead)
 
     def _means(self, r: int) -> np.ndarray:

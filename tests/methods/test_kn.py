@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from botorch_ext import Optimizer, Space, maximize, minimize
@@ -93,6 +95,18 @@ def test_the_default_delta_ends_within_the_budget(budget):
     result = maximize(lambda x, rng: rng.normal(), FIVE, budget, "kn")
     assert result.stop_reason == "selected"
     assert result.details["guaranteed"]
+
+
+@given(st.integers(2, 8), st.integers(4, 25), st.sampled_from([7, 32, 200]), st.integers(0, 99))
+@settings(max_examples=30)
+def test_simulating_ahead_changes_neither_the_default_delta_nor_the_end(k, each, batch_size, seed):
+    space = Space([(1, k)], integer=True)
+    alone, ahead = (
+        maximize(lambda x, rng: rng.normal(), space, k * each, "kn", seed, {"batch_size": size})
+        for size in (1, batch_size)
+    )
+    assert ahead.stop_reason == "selected"
+    assert (ahead.x[0], ahead.details["delta"]) == (alone.x[0], alone.details["delta"])
 
 
 def test_a_spent_budget_gives_the_best_survivor_and_no_guarantee():
