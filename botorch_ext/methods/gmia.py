@@ -1,6 +1,5 @@
 """The Gaussian Markov improvement algorithm of Salemi, Nelson and Staum (2014), section 3."""
 
-import copy
 import math
 from functools import partial
 
@@ -9,44 +8,49 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.checks import check_count, check_flag, check_number
-from botorch_ext.linalg.lattice.node_moments import NodeMoments
-from botorch_ext.linalg.lattice.nodes import Lattice
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.methods.gmia_tracker import Tracker, log_improvements, more_telling, risk
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.lattice import LatticeGMRF, read_lattice
-from botorch_ext.search import estimates
-from botorch_ext.search.design import (
-    first_design,
-    read_design_size,
-)
-from botorch_ext.search.estimates import Guess
+from botorch_ext.search.design import MOST_SITES, farthest, first_design, read_design_size
 from botorch_ext.search.method import Method, Plan, Recommendation, Trait
-from botorch_ext.search.penalties import penalised, tamed
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Run, requests
 from botorch_ext.search.surrogate import Surrogate
 
-_ITERATIONS = 400  # that the default number of replications aims at
+_VISITS = 400  # that the default replications aim at, until the budget's root takes over
+_ROOT_SHARE = 6  # then the replications are that root over this, so the visits grow as well
+_DESIGN_SHARE = 5  # one visit in so many belongs to the default design
+_DESIGN_A_VARIABLE = 100  # its most sites for each variable
+_CHOICES = 10  # random nodes for each of its sites, among which its holes are sought
+_STALE = 1.1  # growth in replications after which a fit is too old to stop by
 _MOST_REFITTED = 500  # sites; a fit is cubic in them, and by then θ hardly moves
 
 
 class Gmia(Method):
-    """Simulate the node with the largest complete expected improvement, until that is small.
+    """Simulate the node with the largest complete expected improvement, until little is left.
+
+    The paper's procedure has `field="published"`, `replicate_best=False`, `exploration=0` and
+    `confidence=0`.
 
     Args:
         run: The run.
         design_size: The paper's k, the number of sites in the first design.
         replications: The paper's r, the replications at each visit to a node.
-        delta: The paper's δ. Stop once the largest CEI is below this, in the output's units, at
-            `patience` iterations in a row. By default the whole budget is spent.
+        delta: The paper's δ. Stop once the largest CEI is below this, in the output's units,
+            and `confidence` is reached, at `patience` iterations in a row. By default the whole
+            budget is spent.
         patience: The paper's v; 10 by default.
         refit_growth: Refit when the replications have grown by this factor. None fits only once.
-        replicate_best: Whether each iteration also simulates the current best node.
+        replicate_best: Whether each iteration also simulates the current best node. By default
+            the best takes the place of its rival whenever that says more of their difference.
         candidates: The paper's c. Choose among this many nodes, drawn as in its section 3.4.
         random_candidates: The paper's s, how many of those are random; none by default.
         neighbourhood: As for `LatticeGMRF`.
+        field: As for `LatticeGMRF`.
+        confidence: The model's probability, 0.95 by default, that no node beats the answer by more
+            than `delta`. With 0, the run stops by CEI alone.
+        exploration: The share of visits that go to the least certain node, whatever its CEI.
     """
 
     refuses = frozenset(Trait)  # its model joins whole numbers that are one apart, and no others
@@ -59,31 +63,45 @@ class Gmia(Method):
         delta: float | None = None,
         patience: int | None = None,
         refit_growth: float | None = 2.0,
-        replicate_best: bool = False,
+        replicate_best: bool | None = None,
         candidates: int | None = None,
         random_candidates: int | None = None,
         neighbourhood: str = "axial",
+        field: str | None = None,
+        confidence: float | None = None,
+        exploration: float = 0.2,
     ) -> None:
         super().__init__(run)
-        if delta is None and patience is not None:
-            raise ValueError("`patience` applies only with `delta`. Set that, or omit `patience`.")
+        for name, value in (("patience", patience), ("confidence", confidence)):
+            if delta is None and value is not None:
+                raise ValueError(f"`{name}` applies only with `delta`. Set that, or omit `{name}`.")
+        confidence = 0.95 if confidence is None else confidence
+        self.confidence = check_number("confidence", confidence, low=0, high=1, closed=True)
         self.delta = None if delta is None else check_number("delta", delta, low=0)
         self.patience = check_count("patience", 10 if patience is None else patience)
+        self.exploration = check_number("exploration", exploration, low=0, high=1, closed=True)
         self.growth = math.inf
         if refit_growth is not None:
             self.growth = check_number("refit_growth", refit_growth, low=1, closed=True)
-        self.replicate_best = check_flag("replicate_best", replicate_best)
+        self.replicate_best = (
+            None if replicate_best is None else check_flag("replicate_best", replicate_best)
+        )
         self.candidates = None if candidates is None else check_count("candidates", candidates, 2)
         self.random_candidates = check_count("random_candidates", random_candidates or 0, minimum=0)
         if self.random_candidates > (self.candidates or 0):
             raise ValueError("`random_candidates` are among `candidates`. Set that to as many.")
-        self.lattice = read_lattice(run.space, neighbourhood)
+        self.lattice, field = read_lattice(run.space, neighbourhood, field)
 
         total = run.total
         if replications is None:
-            replications = max(2, total // _ITERATIONS)
+            replications = max(2, min(total // _VISITS, math.isqrt(total) // _ROOT_SHARE))
         self.replications = check_count("replications", replications)
-        design_size = read_design_size(run, design_size, total // (3 * self.replications))
+        visits = total // self.replications
+        self._hypercube = read_design_size(run, design_size, visits // 3)
+        if design_size is None:
+            # No model can suspect a basin that lies wholly between the sites.
+            wide = min(visits // _DESIGN_SHARE, _DESIGN_A_VARIABLE * run.dim, MOST_SITES)
+            design_size = max(wide, self._hypercube)
         self.design_size = min(design_size, self.lattice.size)
         if max(self.design_size, len(run.observations)) > MAX_SITES:
             raise ValueError(
@@ -92,35 +110,45 @@ class Gmia(Method):
             )
         needed = (self.design_size + 1) * self.replications
         run.require_budget(needed, "for the first design and one iteration")
-        build = partial(LatticeGMRF, space=self.lattice, neighbourhood=neighbourhood)
+        build = partial(LatticeGMRF, space=self.lattice, neighbourhood=neighbourhood, field=field)
         self.surrogate = Surrogate(run, build, growth=1.0)
-        self._tracker: _Tracker | None = None
+        self._tracker: Tracker | None = None
         self._latest: Recommendation | None = None
+        self._visits = self._explored = 0
 
     def batches(self) -> Plan:
         run, data = self.run, self.run.observations
-        yield from first_design(run, self.design_size, self.replications)
+        yield from self._design()
         fitted, quiet = 0, 0
         while True:
-            due = data.replications >= self.growth * fitted and len(data) <= _MOST_REFITTED
+            # A run that is about to stop does so on parameters that have seen nearly all its data.
+            growth = min(self.growth, _STALE) if quiet and self.growth < math.inf else self.growth
+            due = data.replications >= growth * fitted and len(data) <= _MOST_REFITTED
             if self._tracker is None or due:
-                self._tracker = _Tracker(run, self.lattice, self.surrogate.advance())
+                self._tracker = Tracker(run, self.lattice, self.surrogate.advance())
                 fitted = data.replications
             tracker = self._tracker
             tracker.catch_up()
-            viable = self._viable()
-            best, scores = log_improvements(tracker.moments, viable)
+            moments, viable = tracker.moments, self._viable()
+            best, scores = log_improvements(moments, viable)
+            allowed = viable
             if self.candidates is not None:
-                viable = self._draw_candidates(tracker.moments.mean, best, viable)
-                scores = scores.where(viable, -math.inf)
+                allowed = self._draw_candidates(moments.mean, best, viable)
+                scores = scores.where(allowed, -math.inf)
             largest = tracker.scale * float(scores.max().exp())
             self._latest = tracker.recommend(largest)
-            quiet = quiet + 1 if self.delta is not None and largest < self.delta else 0
+            is_quiet, margin = self.delta is not None and largest < self.delta, 0.0
+            if self.delta is not None and is_quiet and self.confidence:
+                # A CEI of δ still leaves one chance in three of a gain above δ, at that node alone.
+                # From here on, only such gains count.
+                best, margin = tracker.answer()[0], self.delta / tracker.scale
+                is_quiet = risk(moments, viable, best, margin) <= 1 - self.confidence
+                scores = log_improvements(moments, allowed, best, margin)[1]
+            quiet = quiet + 1 if is_quiet else 0
             if quiet >= self.patience:
                 return f"converged: the largest CEI left is {largest:.3g}"
-            yield requests(
-                self.lattice.points(self._choose(tracker, best, scores)), self.replications
-            )
+            chosen = self._choose(tracker, best, scores, margin)
+            yield requests(self.lattice.points(chosen), self.replications)
 
     def recommend(self, final: bool) -> Recommendation:
         if not final:
@@ -128,33 +156,52 @@ class Gmia(Method):
             unknown = {"largest_cei": math.inf}
             return self._latest or Recommender(self.run).recommend(final)._replace(details=unknown)
         model = self.surrogate.updated()
-        tracker = self._tracker.copy() if self._tracker else _Tracker(self.run, self.lattice, model)
+        tracker = self._tracker.copy() if self._tracker else Tracker(self.run, self.lattice, model)
         tracker.catch_up()
         scores = log_improvements(tracker.moments, self._viable())[1]
         largest = tracker.scale * float(scores.max().exp())
         return tracker.recommend(largest)._replace(model=model)
+
+    def _design(self) -> Plan:
+        """A Latin hypercube, and then any further sites in its largest holes."""
+        run = self.run
+        yield from first_design(run, min(self._hypercube, self.design_size), self.replications)
+        if self.design_size > max(self._hypercube, run.sites):
+            count = min(_CHOICES * self.design_size, self.lattice.size)
+            X = self.lattice.points(run.rng.choice(self.lattice.size, count, replace=False))
+            X = X[run.viable(X)]
+            holes = farthest(run.space.embed(X), run.places, self.design_size - run.sites)
+            if holes:
+                yield requests(X[holes], self.replications)
 
     def _viable(self) -> Tensor | None:
         if not self.run.failing.any():
             return None
         return torch.as_tensor(self.run.viable(self.lattice.points()), device=self.run.device)
 
-    def _choose(self, tracker: "_Tracker", best: int, scores: Tensor) -> list[int]:
+    def _choose(self, tracker: Tracker, best: int, scores: Tensor, margin: float) -> list[int]:
         """The node with the largest CEI, and more if workers would be idle."""
         moments, wanted = tracker.moments, math.ceil(self.run.batch_size / self.replications)
         chosen, open_ = [best] if self.replicate_best else [], scores > -math.inf
+        may_swap = self.replicate_best is None
         if len(moments.sites) + wanted + 1 > MAX_SITES:
             open_ &= torch.zeros_like(open_).index_fill_(0, moments.sites, True)
+            may_swap = may_swap and best in moments.sites
         while open_.any():
-            node = int(scores.where(open_, -math.inf).argmax())
-            chosen.append(node)
+            self._visits += 1
+            explores = self._explored + 1 <= self.exploration * self._visits
+            self._explored += explores
+            ranking = moments.variance if explores else scores
+            pair = [int(ranking.where(open_, -math.inf).argmax()), best]
+            noise = tracker.noise(self.lattice.points(pair)) / self.replications
+            side = more_telling(moments, pair[0], best, noise) if may_swap and not explores else 0
+            chosen.append(node := pair[side])
             if len(chosen) >= wanted:
                 break
             # The next choice is made as if this one had returned its posterior mean.
             moments = moments.copy() if moments is tracker.moments else moments
-            noise = tracker.noise(self.lattice.points([node]))[0] / self.replications
-            moments.add(node, moments.mean[node], noise)
-            scores = log_improvements(moments, best=best)[1]
+            moments.add(node, moments.mean[node], noise[side])
+            scores = log_improvements(moments, best=best, margin=margin)[1]
         return chosen or [best]
 
     def _draw_candidates(self, mean: Tensor, best: int, viable: Tensor | None) -> Tensor:
@@ -173,82 +220,6 @@ class Gmia(Method):
             drawn[self.lattice.nearest(mean.new_tensor(vertices))] = True
         drawn[run.rng.choice(n, self.random_candidates, replace=False).tolist()] = True
         return drawn if viable is None else drawn & viable
-
-
-class _Tracker:
-    """The moments at all nodes under one fit, following a run; signed so that lower is better."""
-
-    def __init__(self, run: Run, lattice: Lattice, model: SimulationGP) -> None:
-        assert isinstance(model, LatticeGMRF)
-        self.run, self.lattice = run, lattice
-        reader = model.reader("gmia")
-        self.shift, self.scale = float(reader.shift), float(reader.scale)
-        self._reader = reader.standardised()
-        self._noise = torch.zeros(0, dtype=torch.float64, device=run.device)
-        self._nodes = self._noise.long()
-        with torch.no_grad():
-            self.moments = NodeMoments(model.prior(), *self._data())
-
-    def copy(self) -> "_Tracker":
-        twin = copy.copy(self)
-        twin.moments = self.moments.copy()
-        return twin
-
-    def catch_up(self) -> None:
-        self.moments.follow(*self._data())
-
-    def noise(self, X: np.ndarray) -> Tensor:
-        """The variance of one replication, in the model's units."""
-        return self._reader.noise(self.run.tensor(X))
-
-    def recommend(self, largest: float) -> Recommendation:
-        """Step 7: the simulated node with the best posterior mean."""
-        run, moments = self.run, self.moments
-        count = run.observations.count
-        sound = (count >= run.observations.failures)[count > 0]
-        sound &= ~penalised(run)[count > 0]
-        loss = moments.mean[moments.sites].cpu().numpy()
-        best = int((np.where(sound, loss, np.inf) if sound.any() else loss).argmin())
-        node, row = moments.sites[best], np.flatnonzero(count > 0)[best]
-        mean = self.shift + run.sign * self.scale * float(moments.mean[node])
-        variances = (
-            self.scale**2 * max(0.0, float(v)) for v in (moments.variance[node], self._noise[row])
-        )
-        answer = estimates.by_model(run, row, Guess(mean, *variances))
-        return answer._replace(details={"largest_cei": largest})
-
-    def _data(self) -> tuple[Tensor, Tensor, Tensor]:
-        data, tensor = self.run.observations, self._noise.new_tensor
-        if len(new := data.X[len(self._nodes) :]):
-            self._nodes = torch.cat([self._nodes, self.lattice.nearest(tensor(new))])
-            self._noise = torch.cat([self._noise, self.noise(new)])
-        y, count = (
-            tensor(self.run.sign * (tamed(self.run)[0] - self.shift) / self.scale),
-            tensor(data.count),
-        )
-        seen = count > 0
-        return self._nodes[seen], y[seen], (self._noise / count)[seen]
-
-
-def log_improvements(
-    moments: NodeMoments, allowed: Tensor | None = None, best: int | None = None
-) -> tuple[int, Tensor]:
-    """The `allowed` node with the lowest mean, and the log of equation (8) at every node."""
-    mean, variance = moments.mean, moments.variance
-    if best is None:
-        best = int((mean if allowed is None else mean.where(allowed, math.inf)).argmin())
-    columns = (mean, variance, moments.covariance(best))
-    # In pieces, so that the formula's many temporaries stay in the processor's cache.
-    scores = torch.cat(
-        [
-            log_expected_improvement(
-                mean[best] - m, (variance[best] + v - 2 * c).clamp(1e-30).sqrt()
-            )
-            for m, v, c in zip(*(column.split(2**14) for column in columns), strict=True)
-        ]
-    )
-    scores[best] = -math.inf
-    return best, scores if allowed is None else scores.where(allowed, -math.inf)
 
 
 def voronoi_vertices(sites: np.ndarray, seeds: np.ndarray, k: int) -> np.ndarray:

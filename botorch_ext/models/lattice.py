@@ -1,5 +1,6 @@
 """A Gaussian Markov random field on an integer lattice."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -7,23 +8,20 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import InputPerturbation, Normalize
 from botorch.utils.types import DEFAULT
-from gpytorch import Module
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
 from botorch_ext.linalg.features import Draws
 from botorch_ext.linalg.kriging import negative_log_likelihood
-from botorch_ext.linalg.lattice.dissection import dissect
-from botorch_ext.linalg.lattice.eigenbasis import EigenbasisSolver, check_box
 from botorch_ext.linalg.lattice.nodes import Lattice
-from botorch_ext.linalg.lattice.prior import NEIGHBOURHOODS, LatticeSolver, couplings
+from botorch_ext.linalg.lattice.prior import NEIGHBOURHOODS, LatticeSolver
 from botorch_ext.linalg.lattice.process import LatticeCovariance, LatticeProcess
-from botorch_ext.linalg.lattice.sparse import SparseSolver
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, output_scale, read_rows
-from botorch_ext.models.fitting import Start, put_on_log_scale
+from botorch_ext.models.fitting import Start
 from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.lattice_fields import FIELDS, Field, PublishedField, default_field
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.transforms import UnitCube
 from botorch_ext.space import Domain, Space
@@ -32,8 +30,9 @@ from botorch_ext.space import Domain, Space
 class LatticeGMRF(SimulationGP):
     """A Gaussian Markov random field on integer points (Salemi, Nelson and Staum, 2014).
 
-    The mean responses at the nodes are normal with an unknown constant mean and a sparse
-    precision: `θ₀` on the diagonal, and `-θ₀ θ_j` between neighbours along axis `j`. Between nodes
+    The mean responses at the nodes are normal with an unknown constant mean. The paper's precision
+    has `θ₀` on the diagonal, and `-θ₀ θ_j` between neighbours along axis `j`. The default frees its
+    boundary, raises it to a fitted power, and adds an independent term at each node. Between nodes
     the field is interpolated, and an infeasible point takes its nearest node's value.
 
     Args:
@@ -49,6 +48,8 @@ class LatticeGMRF(SimulationGP):
         outcome_transform: The default standardises the site means; None turns that off.
         likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
         mean_module: Must be None: the model estimates its own trend.
+        field: "smooth", or the paper's "published". By default "smooth", unless the nodes are a
+            sliver of a large box. Loading a state dict restores the field that it was saved from.
 
     Example:
         >>> model = LatticeGMRF(train_X, train_Y, space=Space([(0, 30), (-9, 9)], integer=True))
@@ -67,16 +68,29 @@ class LatticeGMRF(SimulationGP):
         outcome_transform: Any = DEFAULT,
         likelihood: GaussianLikelihood | None = None,
         mean_module: None = None,
+        field: str | None = None,
     ) -> None:
         X = read_rows(train_X, train_Y, train_Yvar).X
-        self._lattice = read_lattice(_choose_space(space, input_transform, X), neighbourhood)
+        space = _choose_space(space, input_transform, X)
+        self._lattice, field = read_lattice(space, neighbourhood, field)
         self._neighbourhood = neighbourhood
         perturbation = input_transform if isinstance(input_transform, InputPerturbation) else None
         super().__init__(
             train_X, train_Y, train_Yvar, perturbation, outcome_transform, likelihood, mean_module
         )
+        self.field = self._new_field(field)
+
+    def _new_field(self, name: str) -> Field:
         variance = output_scale(self.sites()).square()
-        self.field = _Field(self._lattice, variance).to(self._rows.X)
+        return FIELDS[name](self._lattice, variance).to(self._rows.X)
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        # Parameters mean nothing in another field, so the model takes the one that they are of.
+        for name, kind in FIELDS.items():
+            if f"{prefix}field.{kind.mark}" in state and not isinstance(self.field, kind):
+                read_lattice(self._lattice, self._neighbourhood, name)
+                self.field = self._new_field(name).train(self.training)
+        super()._load_from_state_dict(state, prefix, *args)
 
     @property
     def lattice(self) -> Lattice:
@@ -91,7 +105,7 @@ class LatticeGMRF(SimulationGP):
     @property
     def theta(self) -> Tensor:
         """`θ₀`, for the transformed outputs, and `θ₁ … θ_d`. An axis of one node has 0."""
-        theta = self.field.theta(self._neighbourhood).detach()
+        theta = self.field.theta(self._lattice, self._neighbourhood).detach()
         full = theta.new_zeros(1 + self._rows.X.shape[-1])
         full[[0, *(1 + j for j in self._lattice.axes)]] = theta
         return full
@@ -122,8 +136,7 @@ class LatticeGMRF(SimulationGP):
 
     def prior(self) -> LatticeSolver:
         """The solver of the prior covariance."""
-        solver = EigenbasisSolver if self._lattice.cells is None else SparseSolver
-        return solver(self._lattice, self._neighbourhood, self.field.theta(self._neighbourhood))
+        return self.field.solver(self._lattice, self._neighbourhood)
 
     def _solve(self, sample: Sample) -> LatticeProcess:
         noise = sample.noise(self.likelihood.noise)
@@ -132,7 +145,7 @@ class LatticeGMRF(SimulationGP):
     def _loss(self, sample: Sample) -> Tensor:
         sites, noise = self._lattice.nearest(sample.X), sample.noise(self.likelihood.noise)
         K, F = self.prior().covariance(sites, sites), torch.ones_like(sample.X[:, :1])
-        return negative_log_likelihood(K, noise, F, sample.y, restricted=False)
+        return negative_log_likelihood(K, noise, F, sample.y, restricted=self.field.restricted)
 
     def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
         return LatticeCovariance(self._lattice, self.prior())(*map(self._lattice.corners, (a, b)))
@@ -161,49 +174,19 @@ class LatticeGMRF(SimulationGP):
         return twin
 
 
-class _Field(Module):
-    """θ, through parameters that keep Q positive definite at any value.
-
-    The couplings of a node sum to `1 / (1 + slack)`. Smooth responses put that very near its limit
-    of 1, so the slack is searched on a log scale. `weight` divides the sum among the axes.
-    """
-
-    def __init__(self, lattice: Lattice, variance: Tensor) -> None:
-        super().__init__()
-        # At the typical values, correlation reaches across the box along every axis.
-        weight = variance.new_tensor(lattice.shape).square()
-        slack, precision = 10 / weight.sum(), 3 / variance
-        if len(weight) == 1:
-            precision = precision * lattice.shape[0] / 6  # on a line, variance grows with length
-        for name, typical, spread, floor in (
-            ("precision", precision, 5.0, 1e-8 * precision),
-            ("slack", slack, 4.0, variance.new_tensor(1e-10)),
-            ("weight", weight / weight.mean(), 2.0, variance.new_tensor(1e-14)),
-        ):
-            self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros_like(typical)))
-            put_on_log_scale(self, name, typical, spread, floor)
-
-    def theta(self, neighbourhood: str) -> Tensor:
-        """θ₀ and the couplings along the axes that vary, in float64."""
-        precision, slack, weight = (
-            getattr(self, f"{raw}_constraint").transform(getattr(self, raw).double())
-            for raw in ("raw_precision", "raw_slack", "raw_weight")
-        )
-        along = couplings(neighbourhood, 1 / (1 + slack), weight / weight.sum())
-        return torch.cat([precision[None], along])
+_Field = PublishedField  # where stored pickles look for it
 
 
-def read_lattice(space: Any, neighbourhood: str) -> Lattice:
-    """The lattice of a `Space` or of bounds, if it is within its solver's limits."""
+def read_lattice(space: Any, neighbourhood: str, field: str | None) -> tuple[Lattice, str]:
+    """The lattice of a `Space` or of bounds and its field's name, if the solver can take them."""
     check_choice("neighbourhood", neighbourhood, NEIGHBOURHOODS)
     if not isinstance(space, Lattice):
         space = space if isinstance(space, Space | Domain) else Space(space, integer=True)
         space = Lattice.of(space if isinstance(space, Domain) else space.domain.ready(np.empty(0)))
-    if space.cells is None:
-        check_box(space)
-    else:
-        dissect(space, neighbourhood)
-    return space
+    field = default_field(space) if field is None else field
+    check_choice("field", field, FIELDS)
+    FIELDS[field].check(space, neighbourhood)
+    return space, field
 
 
 def _choose_space(space: Any, transform: Any, X: Tensor) -> Any:

@@ -1,16 +1,19 @@
 import numpy as np
 import pytest
 import torch
-from helpers import close, tensor
+from helpers import close, moments, tensor
+from scipy.spatial import KDTree
+from torch import Tensor
 
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize
 from botorch_ext.acquisition import CompleteExpectedImprovement
 from botorch_ext.methods import gmia
+from botorch_ext.methods.gmia_tracker import risk
 
 BOX = Space([(-6, 6), (-3, 9)], integer=True)
 MASKED = Space([(-6, 6), (-3, 9)], integer=True, feasible=lambda x: x[0] < x[1])
 SMALL = {"design_size": 8, "replications": 4}
-ONCE = {**SMALL, "refit_growth": None}
+ONCE = {**SMALL, "refit_growth": None, "replicate_best": False, "exploration": 0}
 
 
 def truth(x):
@@ -37,8 +40,9 @@ def started(space=BOX, **options):
 
 
 @pytest.mark.parametrize("space", [BOX, MASKED], ids=["box", "masked"])
-def test_each_iteration_simulates_the_largest_cei_of_the_reported_model(space):
-    optimizer, rng = started(space)
+@pytest.mark.parametrize("field", ["smooth", "published"])
+def test_each_iteration_simulates_the_largest_cei_of_the_reported_model(space, field):
+    optimizer, rng = started(space, field=field)
     for _ in range(5):
         result = optimizer.result()
         nodes, sites = result.model.nodes, tensor(result.observations.X)
@@ -58,7 +62,7 @@ def test_it_stops_after_patience_iterations_below_delta():
     def record(result):
         seen.append(result.details["largest_cei"])
 
-    options = {**SMALL, "delta": 0.1, "patience": 4}
+    options = {**SMALL, "delta": 0.1, "patience": 4, "confidence": 0}
     result = minimize(bowl, MASKED, 5000, "gmia", options=options, callback=record)
     assert result.replications < 1000
     assert truth(result.x) <= 0.25
@@ -67,6 +71,91 @@ def test_it_stops_after_patience_iterations_below_delta():
     assert max(*seen[-3:], last) < 0.1 <= seen[-4]
     assert seen[0] == np.inf
     assert result.stop_reason == f"converged: the largest CEI left is {last:.3g}"
+
+
+def leads(result, count):
+    """Posterior draws of every node's lead over the answer."""
+    nodes = result.model.nodes
+    mean, covariance = map(Tensor.numpy, moments(result.model, nodes))
+    draws = np.random.default_rng(0).multivariate_normal(mean, covariance, count, method="eigh")
+    return draws[:, (nodes == tensor(result.x)).all(-1).numpy()] - draws
+
+
+def test_the_risk_is_the_expected_number_of_better_nodes():
+    optimizer = started(MASKED)[0]
+    result, tracker = optimizer.result(), optimizer._study.method._tracker.copy()
+    tracker.catch_up()
+    better = (leads(result, 20_000) > 0.3).sum(-1)
+    found = risk(tracker.moments, None, tracker.answer()[0], 0.3 / tracker.scale)
+    assert found > 0.2
+    close(found, better.mean(), 4 * better.std() / 20_000**0.5)
+
+
+def test_a_stop_has_the_confidence_that_cei_alone_lacks():
+    def chance(**more):
+        options = {**SMALL, "delta": 0.3, "patience": 1, **more}
+        result = minimize(lambda x, rng: bowl(x, rng) + rng.normal(), BOX, 9000, "gmia", 0, options)
+        assert result.stop_reason.startswith("converged")
+        return (leads(result, 5000).max(-1) > 0.3).mean()
+
+    assert chance() < 0.05 < chance(confidence=0)
+
+
+def second_basin(x):
+    wide, narrow = np.square(x - 8).sum() / 100, np.square(x - [24, 21]).sum() / 12
+    return -4 * np.exp(-wide) - 6 * np.exp(-narrow)
+
+
+@pytest.mark.parametrize("mean", [lambda x: (x[0] - x[1]) / 2, second_basin])
+@pytest.mark.parametrize("seed", range(2))
+def test_it_converges_within_delta_in_a_corner_and_in_a_second_basin(mean, seed):
+    space = Space([(0, 29)] * 2, integer=True)
+    result = minimize(
+        lambda x, rng: mean(x) + rng.normal(), space, 8000, "gmia", seed, {"delta": 0.5}
+    )
+    assert result.stop_reason.startswith("converged")
+    assert mean(result.x) <= min(map(mean, space.domain.points)) + 0.5
+
+
+def test_exploration_gives_its_share_of_visits_to_the_least_certain_node():
+    optimizer, rng = started(exploration=0.25)
+    explored = []
+    for _ in range(8):
+        model = optimizer.result().model
+        least_certain = model.nodes[model.posterior(model.nodes).variance.argmax()]
+        explored.append(answer(optimizer, rng)[0].x.tolist() == least_certain.tolist())
+    assert explored[2::4] == [True, True]  # the first visit was made by `started`
+    assert not all(explored)
+
+
+def test_by_default_the_visit_goes_to_whichever_of_the_pair_tells_more():
+    optimizer, rng = started(replicate_best=None)
+    sides = set()
+    for _ in range(20):
+        model = optimizer.result().model
+        nodes, mean = model.nodes, model.posterior(model.nodes).mean
+        rival = CompleteExpectedImprovement(model, maximize=False)(nodes[:, None]).argmax()
+        pair, left = nodes[torch.stack([rival, mean.argmin()])], []
+        for x in pair[:, None]:
+            noise = model.noise_variance(x) / 4 / model.outcome_transform.stdvs**2
+            covariance = moments(model.condition_on_observations(x, x[:, :1], noise), pair)[1]
+            left.append(covariance.trace() - 2 * covariance[0, 1])
+        sides.add(side := int(np.argmin(left)))
+        close(answer(optimizer, rng)[0].x, pair[side])
+    assert sides == {0, 1}
+
+
+def test_a_larger_budget_buys_a_finer_design():
+    space, rng, holes = Space([(0, 59)] * 2, integer=True), np.random.default_rng(0), []
+    for budget in (200, 2000, 20_000):
+        optimizer = Optimizer(space, budget, maximize=False, method="gmia")
+        X = []
+        while len(X) < optimizer._study.method.design_size:
+            X += [request.x for request in answer(optimizer, rng)]
+        holes.append(KDTree(X).query(space.domain.points)[0].max())
+    assert holes[0] > holes[1] > holes[2]
+    # The squares of a regular grid of as many sites, 166, have diagonals of 6.6.
+    assert holes[2] < 6.6
 
 
 def test_without_delta_it_spends_the_budget_in_either_direction():
@@ -174,6 +263,10 @@ def test_a_journal_resumes_to_the_same_run(tmp_path):
         (Space([(1, 100)] * 10, integer=True), {}, "too large.*auto"),
         (BOX, {"design_size": 20, "replications": 20}, "at least 420"),
         (BOX, {"patience": 3}, "`patience` applies only with `delta`"),
+        (BOX, {"confidence": 0.9}, "`confidence` applies only with `delta`"),
+        (BOX, {"delta": 1, "confidence": 1}, "`confidence`"),
+        (BOX, {"exploration": 1}, "`exploration`"),
+        (BOX, {"field": "free"}, "`field`"),
         (BOX, {"delta": 0}, "`delta`"),
         (BOX, {"refit_growth": 0.5}, "`refit_growth`"),
         (BOX, {"random_candidates": 5}, "among `candidates`"),

@@ -1,4 +1,5 @@
 import copy
+import itertools
 import math
 import pickle
 
@@ -9,17 +10,17 @@ from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
+from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize
 from botorch.models.transforms.input import Log10
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from helpers import close, fit, moments, tensor, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 from botorch_ext import Space
 from botorch_ext.acquisition import CompleteExpectedImprovement, LogCompleteExpectedImprovement
-from botorch_ext.linalg.lattice.eigenbasis import EigenbasisSolver
 from botorch_ext.linalg.lattice.node_moments import NodeMoments
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.linalg.lattice.sparse import SparseSolver
@@ -63,6 +64,27 @@ def dense_precision(nodes, theta, neighbourhood):
     return theta[0] * (torch.eye(len(nodes)) - joined * (theta[1:] ** steps).prod(-1))
 
 
+def dense_smooth(model, neighbourhood):
+    """The smooth field's covariance, by a numerical power of a matrix built step by step."""
+    lattice, theta, field = model.lattice, model.theta, model.field
+    points = Lattice(lattice.lower, lattice.upper, None).points()
+    n, d = points.shape
+    number, Q = {tuple(x): i for i, x in enumerate(points)}, np.eye(n)
+    for step in itertools.product((-1, 0, 1), repeat=d):
+        if np.abs(step).sum() == 1 or (neighbourhood == "diagonal" and any(step)):
+            # A step out of the box stays at its edge.
+            ends = [number[tuple(x)] for x in (points + step).clip(lattice.lower, lattice.upper)]
+            Q[range(n), ends] -= np.prod(theta[1:].numpy() ** np.abs(step))
+    values, vectors = torch.linalg.eigh(tensor(Q))
+    power = field.raw_smoothness.exp().item() + len(lattice.shape) / 2
+    # The lowest eigenvalue's vector is constant, and the unknown mean stands in for it.
+    varying = (vectors[:, 1:] * values[1:] ** -power) @ vectors[:, 1:].T / theta[0]
+    variance = varying.diagonal().mean()
+    nugget = variance * (1e-6 + field.raw_roughness.exp().item())
+    nodes = [number[tuple(x)] for x in lattice.points()]
+    return (varying + variance + nugget * torch.eye(n))[nodes][:, nodes]
+
+
 def dense_posterior(Q, sites, y, noise):
     """Equation (6) at the best constant, with its uncertainty; and section 3.2's loss."""
     marginal = Q.inverse()[sites][:, sites] + noise.diag()
@@ -87,17 +109,19 @@ def dense_cei(mean, covariance):
     return sd.numpy() * (z * stats.norm.cdf(z) + stats.norm.pdf(z))
 
 
-def random_model(lattice, neighbourhood="axial", seed=0):
+def random_model(lattice, neighbourhood="axial", field="published", seed=0):
     """A model at arbitrary parameters, and its dense counterpart."""
     rng = np.random.default_rng(seed)
     sites = torch.as_tensor(rng.choice(lattice.size, min(12, lattice.size), replace=False))
     y, noise = tensor(rng.normal(2, 1, len(sites))), tensor(rng.uniform(0.1, 0.5, len(sites)))
     X = tensor(lattice.points(sites))
-    model = LatticeGMRF(X, y[:, None], noise[:, None], lattice, neighbourhood, None, None)
+    data = X, y[:, None], noise[:, None]
+    model = LatticeGMRF(*data, lattice, neighbourhood, None, None, field=field)
     for parameter in model.field.parameters():
         parameter.data += tensor(rng.normal(0, 0.7, parameter.shape))
-    Q = dense_precision(model.nodes, model.theta, neighbourhood)
-    return model, Q, (sites, y, noise)
+    if field == "smooth":
+        return model, dense_smooth(model, neighbourhood).inverse(), (sites, y, noise)
+    return model, dense_precision(model.nodes, model.theta, neighbourhood), (sites, y, noise)
 
 
 def bowl(space=TRIANGLE, sites=15, dtype=torch.float64):
@@ -113,10 +137,20 @@ def fitted(request):
 
 
 @pytest.mark.parametrize("neighbourhood", ["axial", "diagonal"])
-@pytest.mark.parametrize("name", LATTICES)
-def test_everything_equals_a_dense_inverse(name, neighbourhood):
-    model, Q, data = random_model(LATTICES[name], neighbourhood)
+@pytest.mark.parametrize(
+    ("name", "field"),
+    [(name, "published") for name in LATTICES]
+    + [(name, "smooth") for name in (*BOXES, "triangle", "broken line", "islands")],
+)
+def test_everything_equals_a_dense_inverse(name, field, neighbourhood):
+    model, Q, data = random_model(LATTICES[name], neighbourhood, field)
     mean, covariance, loss = dense_posterior(Q, *data)
+    if field == "smooth":
+        # The restricted likelihood is the density of orthonormal contrasts.
+        sites, y, noise = data
+        contrasts = tensor(linalg.null_space(np.ones((1, len(y)))))
+        marginal = contrasts.T @ (Q.inverse()[sites][:, sites] + noise.diag()) @ contrasts
+        loss = -stats.multivariate_normal(cov=marginal.numpy()).logpdf((y @ contrasts).numpy())
     nodes = model.nodes
     close(model._loss(model.sample()), loss, 1e-8)
     # A gradient sends the points through Kriging, and without one they are looked up.
@@ -174,9 +208,75 @@ def test_five_thousand_updates_do_not_drift(name):
     close(live.covariance(3), covariance[3], 1e-8)
 
 
+@given(
+    st.lists(st.integers(2, 6), min_size=1, max_size=3),
+    st.floats(0.2, 1),
+    st.sampled_from(["axial", "diagonal"]),
+    st.integers(0, 99),
+)
+@settings(max_examples=25)
+def test_the_smooth_field_of_any_subset_is_that_of_its_box(shape, share, neighbourhood, seed):
+    n, d = math.prod(shape), len(shape)
+    cells = np.random.default_rng(seed).choice(n, max(2, math.ceil(share * n)), replace=False)
+    lattice = Lattice(np.zeros(d), np.array(shape) - 1.0, np.sort(cells))
+    model = random_model(lattice, neighbourhood, "smooth", seed)[0].requires_grad_(False)
+    solver, nodes = model.prior(), torch.arange(lattice.size)
+    expected, root = dense_smooth(model, neighbourhood), solver.colour(torch.eye(n).double())
+    close(solver.solve(torch.eye(lattice.size).double()), expected)
+    close(solver.variances(), expected.diagonal())
+    close(solver.covariance(nodes, nodes), expected)
+    close(root.T @ root, expected)
+
+
+def test_the_default_field_does_not_pin_a_corner_to_the_mean():
+    space = Space([(0, 39)] * 2, integer=True)
+    X = tensor(space.sample(30, 0))
+    Y, corner = X.sum(-1, keepdim=True), tensor([[0, 0]])
+    free, pinned = (
+        fit(LatticeGMRF(X, Y, 0.1 + 0 * Y, space, field=field)).posterior(corner)
+        for field in (None, "published")
+    )
+    assert free.mean < Y.min() < pinned.mean
+    assert free.mean.abs() < 3 * free.variance.sqrt()
+
+
+def test_a_sliver_of_a_large_box_gets_the_sparse_solver():
+    band = Lattice(np.zeros(2), np.full(2, 399.0), 401 * np.arange(400))
+    X, Y = tensor([[3, 3], [9, 9]]), tensor([[0], [1]])
+    assert isinstance(LatticeGMRF(X, Y, space=band).prior(), SparseSolver)
+    assert not isinstance(LatticeGMRF(X, Y, space=band, field="smooth").prior(), SparseSolver)
+
+
+@pytest.mark.parametrize(("saved", "built"), [("published", None), ("smooth", "published")])
+def test_a_state_dict_brings_its_field(saved, built):
+    source = fit(LatticeGMRF(*bowl(), space=TRIANGLE, field=saved))
+    model = fit(LatticeGMRF(*bowl(), space=TRIANGLE, field=built))
+    model.posterior(model.nodes)
+    ModelListGP(model).load_state_dict(ModelListGP(source).state_dict())
+    close(moments(model, model.nodes)[0], moments(source, model.nodes)[0])
+    close(moments(model, model.nodes)[1], moments(source, model.nodes)[1])
+
+
+def test_updates_stay_accurate_at_the_least_roughness_with_exact_neighbours():
+    model = random_model(box((0, 29), (0, 29)), field="smooth")[0].requires_grad_(False)
+    model.field.raw_roughness.fill_(-50)
+    model.field.raw_smoothness.fill_(2)
+    nodes = model.nodes
+    loss = (nodes - tensor([11, 17])).square().sum(-1) / 100
+    sites = torch.cat([torch.arange(0, 900, 97), loss.argsort()[:150]])
+    sites = tensor(list(dict.fromkeys(sites.tolist()))).long()
+    data = sites, loss[sites], 0 * loss[sites]
+    live = NodeMoments(model.prior(), *(column[:10] for column in data))
+    for m in range(11, len(sites) + 1):
+        live.follow(*(column[:m] for column in data))
+    afresh = NodeMoments(model.prior(), *data)
+    unseen = ~torch.isin(torch.arange(900), sites)
+    assert ((live.mean - afresh.mean).abs() < 1e-4 * afresh.variance.sqrt())[unseen].all()
+    close(live.variance[unseen], afresh.variance[unseen], 0, 1e-5)
+
+
 def test_updates_take_exact_values_and_rising_noise():
-    lattice = LATTICES["plane"]
-    prior = EigenbasisSolver(lattice, "axial", tensor([1.0, 0.3, 0.19]))
+    prior = random_model(LATTICES["plane"])[0].requires_grad_(False).prior()
     live = NodeMoments(prior, torch.tensor([4, 50]), tensor([1, 2]), tensor([0, 0.5]))
     data = torch.tensor([4, 50, 51]), tensor([3, 1, 0]), tensor([2, 0, 0])
     live.follow(*data)
@@ -199,8 +299,9 @@ def test_conditioning_updates_without_refactoring(fitted):
 
 @pytest.mark.parametrize("neighbourhood", ["axial", "diagonal"])
 @pytest.mark.parametrize("name", ["long", "4-D", "triangle"])
-def test_likelihood_gradient_matches_differences(name, neighbourhood):
-    model = random_model(LATTICES[name], neighbourhood)[0]
+@pytest.mark.parametrize("field", ["published", "smooth"])
+def test_likelihood_gradient_matches_differences(name, field, neighbourhood):
+    model = random_model(LATTICES[name], neighbourhood, field)[0]
     sample, parameters = model.sample(), tuple(model.field.parameters())
     assert torch.autograd.gradcheck(lambda *_: model._loss(sample), parameters, eps=1e-5)
 
@@ -212,7 +313,7 @@ def test_fit_recovers_the_parameters_of_a_drawn_field(sparse):
     root = torch.linalg.cholesky(dense_precision(X, theta, "axial").inverse())
     Y = 7 + root @ tensor(np.random.default_rng(0).normal(size=(400, 1)))
     space = factored(lattice) if sparse else lattice
-    model = fit(LatticeGMRF(X, Y, 0 * Y, space, outcome_transform=None))
+    model = fit(LatticeGMRF(X, Y, 0 * Y, space, outcome_transform=None, field="published"))
     close(model.theta[0], theta[0], 0, 0.2)
     close(model.theta[1:], theta[1:], 0.06)
 
@@ -362,12 +463,13 @@ def test_the_default_box_comes_from_the_transform_or_the_data():
         ([2, 7], {"space": Space([(0, 9), (0, 9)], integer=[0])}, "needs integer variables.*auto"),
         ([2, 7], {"space": Space([(0, 9)] * 2, True, lambda x: False)}, "rejects every point"),
         ([2, 7], {"neighbourhood": "king"}, "'axial', 'diagonal'"),
+        ([2, 7], {"field": "free"}, "'smooth', 'published'"),
         ([1] * 10, {"space": [(1, 100)] * 10}, r"1e\+20 points.*auto"),
         ([1] * 10, {"space": Space([(1, 100)] * 10, True, lambda x: True)}, "too large.*auto"),
         ([1] * 10, {"space": [(1, 4)] * 10}, "table.*auto"),
         (
             [1] * 5,
-            {"space": Space([(1, 10)] * 5, True, lambda x: x[0] + x[1] < 20)},
+            {"space": Space([(1, 10)] * 5, True, lambda x: x[0] + x[1] < 20), "field": "published"},
             "factor.*auto",
         ),
     ],

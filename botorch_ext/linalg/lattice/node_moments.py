@@ -16,6 +16,7 @@ _BLOCK = 2**20  # entries of a sites-by-nodes matrix held at once
 # there are sites: that costs a solve for each site, and so never dominates.
 _UPDATES = 1000
 _SAME = 1e-13
+_REFINEMENTS, _RESIDUAL = 2, 1e-12  # the most steps, and the relative residual that needs none
 
 
 class NodeMoments:
@@ -88,12 +89,14 @@ class NodeMoments:
         return self._kept[1]
 
     def _revise(self, i: int, y: Tensor, noise: Tensor) -> None:
-        weights, change = self._inverse[i + 1].clone(), noise - self.noise[i]
+        unit, change = torch.zeros_like(self._inverse[0]), noise - self.noise[i]
+        unit[i + 1] = 1
+        weights, direction = self._solve(unit)
         denominator = 1 + change * weights[i + 1]
         step = (y - self.y[i] - change * (weights[1:] @ self.y)) / denominator
         self.y, self.noise = self.y.clone(), self.noise.clone()
         self.y[i], self.noise[i] = y, noise
-        self._update(weights, self._combine(weights), float(-change / denominator), float(step))
+        self._update(weights, direction, float(-change / denominator), float(step))
 
     def _update(self, weights: Tensor, direction: Tensor, shrink: float, step: float) -> None:
         self._inverse.addr_(weights, weights, alpha=shrink)
@@ -109,8 +112,25 @@ class NodeMoments:
         unit = self.mean.new_zeros(1, self.prior.size)
         unit[0, node] = 1
         before = self.prior.solve(unit)[0]
-        weights = self._inverse @ torch.cat([before.new_ones(1), before[self.sites]])
-        return weights, before - self._combine(weights)
+        weights, explained = self._solve(torch.cat([before.new_ones(1), before[self.sites]]))
+        return weights, before - explained
+
+    def _solve(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse times `right`, and what those weights make of every node.
+
+        A product with an explicit inverse loses digits where precise sites crowd on a smooth field,
+        and each update would compound the loss. Iterative refinement wins them back.
+        """
+        weights = self._inverse @ right
+        combined = self._combine(weights)
+        for _ in range(_REFINEMENTS):
+            at_sites = combined[self.sites] + self.noise * weights[1:]
+            residual = right - torch.cat([weights[1:].sum(0, keepdim=True), at_sites])
+            if residual.abs().max() <= _RESIDUAL * weights.abs().max() * self._prior_variance.max():
+                break
+            correction = self._inverse @ residual
+            weights, combined = weights + correction, combined + self._combine(correction)
+        return weights, combined
 
     def _combine(self, weights: Tensor) -> Tensor:
         return self._spread(weights[None, 1:])[0] + weights[0]
@@ -142,5 +162,5 @@ class NodeMoments:
         self.mean = self._combine(torch.cat([system.beta, system.weights()]))
         unexplained = 1 - information * self._spread(shares[None])[0]
         self.variance = self._prior_variance + unexplained.square() / information
-        for rows in root.split(max(1, _BLOCK // self.prior.size)):
+        for rows in root.split(max(1, _BLOCK // self.prior.sources)):
             self.variance -= self._spread(rows).square_().sum(0)

@@ -6,16 +6,18 @@ With `A_j` the adjacency matrix of a path along axis `j`, the precision on a box
     diagonal:  Q = θ₀ (2 I - ⊗ (I + θ_j A_j))  (Figure 2b)
 
 so in both a neighbour's entry is `-θ₀` times the product of `θ_j` over the axes along which it
-differs. On a subset of a box, Q is the submatrix at the nodes.
+differs. On a subset of a box, Q is the submatrix at the nodes. With a free boundary, `A_j` also
+joins each end of the path to itself.
 """
 
 import itertools
-import math
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from botorch_ext.linalg.lattice.axes import Axis
 
 NEIGHBOURHOODS = ("axial", "diagonal")
 
@@ -24,12 +26,13 @@ class LatticeSolver(Protocol):
     """The prior covariance `Σ = Q⁻¹` of the `n` nodes, which is never formed."""
 
     size: int
+    sources: int  # the independent normal values behind one draw
 
     def solve(self, rows: Tensor) -> Tensor:
         """`Σ r` for each row `r` of `rows` (`k x n`)."""
 
     def colour(self, rows: Tensor) -> Tensor:
-        """Draws with covariance Σ, from `k x n` standard normal `rows`."""
+        """Draws with covariance Σ, from `k x sources` standard normal `rows`."""
 
     def variances(self) -> Tensor:
         """The diagonal of Σ."""
@@ -64,11 +67,12 @@ def entries(theta: Tensor, steps: np.ndarray) -> Tensor:
     return torch.where(moves.any(-1), -size, size)
 
 
-def eigenvalues(neighbourhood: str, theta: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The eigenvalues of Q on a full box, in the order of the sine basis."""
-    total = theta.new_zeros(())
-    for coupling, m in zip(theta[1:], shape, strict=True):
-        k = torch.arange(1, m + 1, dtype=theta.dtype, device=theta.device)
-        along, before = 2 * coupling * torch.cos(k * (math.pi / (m + 1))), total.unsqueeze(-1)
+def eigenvalues(
+    neighbourhood: str, couplings: Tensor, shape: tuple[int, ...], kind: type[Axis]
+) -> Tensor:
+    """The eigenvalues of `Q / θ₀` on a full box, in the order of the waves of this `kind`."""
+    total = couplings.new_zeros(())
+    for coupling, m in zip(couplings, shape, strict=True):
+        along, before = 2 * coupling * kind.angles(m, couplings).cos(), total.unsqueeze(-1)
         total = before + (along if neighbourhood == "axial" else along * (1 + before))
-    return theta[0] * (1 - total.reshape(-1))
+    return 1 - total.reshape(-1)

@@ -36,8 +36,8 @@ class LatticeCovariance:
 
     def draw(self, shape: torch.Size, like: Tensor) -> Draws:
         """Exact draws of the field at every node, interpolated between them."""
-        size = self.lattice.size
-        values = self.prior.colour(standard_normal(like, shape.numel(), size)).flatten()
+        size, sources = self.lattice.size, self.prior.sources
+        values = self.prior.colour(standard_normal(like, shape.numel(), sources)).flatten()
         starts = size * torch.arange(shape.numel(), device=like.device).reshape(*shape, 1, 1)
 
         def draws(X: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class SparseSolver:
 
     def __init__(self, lattice: Lattice, neighbourhood: str, theta: Tensor) -> None:
         plan, device = dissect(lattice, neighbourhood), theta.device
-        self.size = lattice.size
+        self.size = self.sources = lattice.size
         self._depth, self._front, self._place = (
             torch.as_tensor(array, device=device) for array in (plan.depth, plan.front, plan.place)
         )
