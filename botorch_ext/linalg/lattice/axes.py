@@ -72,7 +72,7 @@ class Axis(ABC):
 
     def _fourier(self, values: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(values, (self._period - self.m, self._period))
-        return torch.fft.fft(padded) if values.is_complex() else torch.fft.rfft(padded)
+        return torch.fft.rfft(padded)
 
     @abstractmethod
     def _analyse(self, values: Tensor) -> Tensor: ...
@@ -108,7 +108,8 @@ class FreeAxis(Axis):
         return (self._fourier(values)[..., :-1] * self._phases(values)).real
 
     def _synthesise(self, amplitudes: Tensor) -> Tensor:
-        return self._fourier(amplitudes * self._phases(amplitudes)).real[..., : self.m]
+        terms = amplitudes * (2 / self._phases(amplitudes))
+        return torch.fft.irfft(terms, 2 * self.m)[..., : self.m]
 
     def _tabulate(self, spectrum: Tensor) -> Tensor:
         return self._fourier(spectrum * self._phases(spectrum).abs().square()).real / 2
