@@ -1,6 +1,6 @@
-"""The lattice model: speed, scale, the paper's experiment, and `gmia` against `auto`.
+"""The lattice model: speed, scale, false stops, the paper's experiment, and fixed budgets.
 
-python benchmarks/lattice.py {speed,scale,inventory,kn,compare} [--quick]
+python benchmarks/lattice.py {speed,scale,mask,stops,inventory,kn,compare} [--quick]
 """
 
 import argparse
@@ -18,6 +18,7 @@ from botorch_ext import Optimizer, Space, minimize, problems
 from botorch_ext.problems import Problem
 
 PAPER = {"design_size": 20, "replications": 20, "delta": 1.0, "patience": 10}
+PUBLISHED = {"field": "published", "replicate_best": False, "exploration": 0}
 
 
 def iterate(space, simulate, sites, iterations):
@@ -37,7 +38,7 @@ def iterate(space, simulate, sites, iterations):
 
 def dense_inverse(model):
     """The paper's step: the inverse of the posterior precision, from its Cholesky factor."""
-    nodes, theta = model.nodes, model.theta
+    nodes, theta = model.nodes, model.theta  # of either field: the values do not affect the time
     Q = torch.eye(len(nodes), dtype=torch.float64)
     i, j = (torch.cdist(nodes, nodes, p=1) == 1).nonzero().T
     Q[i, j] = -(nodes[i] - nodes[j]).abs() @ theta[1:]
@@ -137,38 +138,113 @@ def integer_problems():
     ]
 
 
-def compare(seeds, budgets, options):
-    header("Problem", "Budget", "gmia gap", "auto gap", "gmia CPU (s)", "auto CPU (s)")
+def compare(seeds, budgets, method, options):
+    header("Problem", *(f"Gap at {budget:,}" for budget in budgets), "CPU (s)")
     for problem in integer_problems():
+        gaps, seconds = [], []
         for budget in budgets:
-            gaps, seconds = [], []
-            for method, own in (("gmia", options), ("auto", {})):
-                runs = [
-                    timed(minimize, problem.simulate, problem.space, budget, method, seed, own)
-                    for seed in range(seeds)
-                ]
-                gaps.append(mean_and_error([problem.regret(result.x) for _, result in runs]))
-                seconds.append(np.mean([spent for spent, _ in runs]))
-            row(problem.name, budget, *gaps, *seconds)
+            runs = [
+                timed(minimize, problem.simulate, problem.space, budget, method, seed, options)
+                for seed in range(seeds)
+            ]
+            gaps.append(mean_and_error([problem.regret(result.x) for _, result in runs]))
+            seconds.append(f"{np.mean([spent for spent, _ in runs]):.1f}")
+        row(problem.name, *gaps, ", ".join(seconds))
+
+
+def stopping_problems():
+    """Problems, none of which the defaults were chosen on, each with its δ."""
+
+    def two_basins(u):
+        wide, narrow = np.square(u - [0.65, 0.3]).sum(-1), np.square(u - [0.15, 0.85]).sum(-1)
+        return -6 * np.exp(-wide / 0.1) - 8 * np.exp(-narrow / 0.015)
+
+    def face(u):
+        return 6 * (1 - u[..., 2]) + 15 * np.square(u[..., :2] - [0.3, 0.55]).sum(-1)
+
+    def valley(u):
+        return 10 * np.abs(u - [0.8, 0.1, 0.4, 0.6]).sum(-1) + 8 * (u[..., 0] - u[..., 3]) ** 2
+
+    _, peaks, hartmann, rough = integer_problems()
+    return [
+        (on_integers("plane, 40², corner", lambda u: 19.5 * u.sum(-1), 1.0, 40, 2), 0.5),
+        (on_integers("bowl, 20³, face", face, 1.0, 20, 3), 0.3),
+        (on_integers("kinked valley, 11⁴", valley, 1.0, 11, 4), 0.5),
+        (on_integers("two basins, 60²", two_basins, 1.0, 60, 2), 0.5),
+        (peaks, 1.0),
+        (hartmann, 0.2),
+        (rough, 0.3),
+    ]
+
+
+def stops(seeds, options):
+    header("Problem", "δ", "Converged", "Gap > δ", "Worst gap / δ", "Replications", "CPU (s)")
+    for problem, delta in stopping_problems():
+        own, runs = {"delta": delta} | options, []
+        for seed in range(seeds):
+            spent, result = timed(
+                minimize, problem.simulate, problem.space, 20_000, "gmia", seed, own
+            )
+            gap = problem.regret(result.x) / delta
+            runs.append((result.stop_reason != "budget", gap, result.replications, spent))
+        stopped, gap, used, seconds = np.array(runs).T
+        gap, count = gap * stopped, f"{stopped.sum():.0f} of {seeds}"
+        false = (gap > 1 + 1e-9).sum()
+        row(problem.name, delta, count, false, gap.max(), f"{used.mean():,.0f}", seconds.mean())
+
+
+def mask(seeds, budgets, options):
+    bounds = [(1, 30), (1, 20), (1, 25)]
+
+    def simulate(x, rng):
+        return np.square(x - [20, 12, 18]).sum() / 50 + rng.normal()
+
+    def cost(feasible, budget):
+        spaces = (Space(bounds, True, feasible) for _ in range(seeds))
+        runs = (
+            timed(minimize, simulate, s, budget, "gmia", i, options) for i, s in enumerate(spaces)
+        )
+        return np.mean([spent for spent, _ in runs])
+
+    cost(None, 100)  # the first run pays for imports
+    header("Budget", "Full box (s)", "Cut box (s)", "Ratio")
+    for budget in budgets:
+        full, cut = cost(None, budget), cost(lambda x: x.sum() <= 55, budget)
+        row(f"{budget:,}", full, cut, cut / full)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["speed", "scale", "inventory", "kn", "compare"])
+    parser.add_argument(
+        "part", choices=["speed", "scale", "mask", "stops", "inventory", "kn", "compare"]
+    )
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--options", type=json.loads, default={}, help="for the method, as JSON")
+    parser.add_argument("--published", action="store_true", help="the paper's `gmia`")
+    parser.add_argument("--method", default="gmia", help="for `compare`")
+    parser.add_argument("--budgets", type=int, nargs="+", default=[500, 5000, 20_000])
     arguments = parser.parse_args()
     part, quick, options = arguments.part, arguments.quick, arguments.options
-    seeds = arguments.seeds or (2 if quick else 5 if part == "compare" else 50)
+    if arguments.published:
+        options = (
+            PUBLISHED | ({"confidence": 0} if part in ("stops", "inventory") else {}) | options
+        )
+    seeds = arguments.seeds or (
+        2 if quick else {"compare": 5, "mask": 2, "stops": 30}.get(part, 50)
+    )
     if part in ("speed", "scale"):
         {"speed": speed, "scale": scale}[part](quick)
+    elif part == "mask":
+        mask(seeds, [100] if quick else [3000, 20_000], options)
+    elif part == "stops":
+        stops(seeds, options)
     elif part == "inventory":
         to_the_stop("gmia", PAPER | options, seeds)
     elif part == "kn":
         to_the_stop("kn", {"delta": 1.0, "common_random_numbers": True} | options, seeds)
     else:
-        compare(seeds, [100] if quick else [500, 5000], options)
+        compare(seeds, [100] if quick else arguments.budgets, arguments.method, options)
 
 
 if __name__ == "__main__":
