@@ -4,7 +4,9 @@ python benchmarks/sequential.py [--quick] [--seeds N] [section ...]
 """
 
 import argparse
+import itertools
 import warnings
+from functools import partial
 
 import common
 import numpy as np
@@ -62,14 +64,21 @@ def ego_run(name, model, seed):
     return regret[-1], regret.mean()
 
 
-def two_stage_run(name, method, seed):
-    """The regret of the best sample mean, and of the best posterior mean."""
+def two_stage_run(name, method, own, seed):
+    """The lowest sample mean after each iteration, and the regret of two picks at the end."""
     problem, (design, sites, B) = getattr(mehdad, name)(), MEHDAD[name]
     options = {"design_size": design, "replications": B, "min_replications": 10, "polish": False}
-    options |= {"kernel": "gaussian"} if method == "tsso" else {}
-    result = minimize(problem.simulate, problem.space, sites * B, method, seed, options)
+    lowest = []
+
+    def record(result):
+        if result.replications % B == 0:
+            lowest.append(result.observations.mean.min())
+
+    result = minimize(
+        problem.simulate, problem.space, sites * B, method, seed, options | own, callback=record
+    )
     data = result.observations
-    return problem.regret(data.X[data.mean.argmin()]), problem.regret(result.x)
+    return lowest, problem.regret(data.X[data.mean.argmin()]), problem.regret(result.x)
 
 
 def picheny_run(name, criterion, seed):
@@ -108,8 +117,35 @@ def ego(seeds, quick):
     paired(ego_run, ("ordinary", "intrinsic"), ("at the end", "over all steps"), seeds, quick)
 
 
-def two_stage(seeds, quick):
-    paired(two_stage_run, ("tsso", "sego"), ("sample", "posterior"), seeds, quick)
+def two_stage(seeds, quick, names):
+    contenders = ("tsso", {"kernel": "gaussian"}), ("sego", {"allocation": "imspe"}), ("sego", {})
+    header("Function", "Measure", "TSSO", "SEGO, IMSPE", "SEGO, OCBA", "p, 1 and 2", "p, 2 and 3")
+    for name in names[: 1 if quick else None]:
+        columns = []
+        for method, own in contenders:
+            runs = [two_stage_run(name, method, own, seed) for seed in seeds]
+            lowest, *regrets = map(np.array, zip(*runs, strict=True))
+            columns.append([lowest[:, lowest.mean(0).argmin()], *regrets])
+        for measure, *cells in zip(("f_min", "sample", "posterior"), *columns, strict=True):
+            p = (f"{stats.ttest_rel(a, b).pvalue:.2g}" for a, b in itertools.pairwise(cells))
+            row(name, measure, *map(mean_and_error, cells), *p)
+
+
+def ripples(seeds, quick):
+    def mean(x):
+        return np.sum((x - 0.3) ** 2 + 2 * (1 - np.cos(2 * np.pi * (x - 0.3))))
+
+    published = {"kernel": "gaussian", "recommend": "sample", "polish": False}
+    header("TSSO", "Runs in the best basin", "Regret")
+    for label, options in (("default", {}), ("published", published)):
+        answers = [
+            minimize(
+                lambda x, rng: mean(x) + rng.normal(), [(-3, 3)] * 2, 2000, "tsso", s, options
+            ).x
+            for s in seeds
+        ]
+        found = sum(np.abs(x - 0.3).max() < 0.5 for x in answers)
+        row(label, f"{found} of {len(answers)}", mean_and_error([*map(mean, answers)]))
 
 
 def criteria(seeds, quick):
@@ -192,13 +228,15 @@ def run_time(seeds, quick):
 
 
 def main():
-    parts = (ego, two_stage, criteria, precision, precision_kernel, fit_time, run_time)
+    parts = (ego, two_stage, ripples, criteria, precision, precision_kernel, fit_time, run_time)
     sections = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--functions", nargs="+", default=list(MEHDAD), help="for two_stage")
     arguments = parser.parse_args()
+    sections["two_stage"] = partial(two_stage, names=arguments.functions)
     warnings.filterwarnings("ignore", "The first model fails")
     for name in arguments.sections or sections:
         sections[name](range(2 if arguments.quick else arguments.seeds), arguments.quick)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from abc import abstractmethod
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -36,7 +35,7 @@ class TwoStage(Method):
     """Each iteration finds a new site by MEI, and then shares replications among all sites.
 
     The second stage's part of an iteration grows as the run goes on. A subclass sets `surrogate`
-    and supplies the allocation rule.
+    and may replace the allocation rule, which is OCBA.
 
     Args:
         run: The run.
@@ -86,9 +85,9 @@ class TwoStage(Method):
         require_room(run, math.ceil(run.remaining / self.replications), "replications")
         self.search = CriterionSearch(run, candidates, polish)
 
-    @abstractmethod
     def _allocate(self, rows: np.ndarray, budget: int) -> np.ndarray:
         """Share `budget` among these rows of the observations."""
+        return self.surrogate.ocba(rows, budget)
 
     def batches(self) -> Plan:
         run, data = self.run, self.run.observations
@@ -142,15 +141,18 @@ class Tsso(TwoStage):
         super().__init__(run, **shared)
         self.surrogate = Surrogate(run, ordinary(kernel))
 
-    def _allocate(self, rows: np.ndarray, budget: int) -> np.ndarray:
-        return self.surrogate.ocba(rows, budget)
-
 
 class Sego(TwoStage):
-    """Stochastic EGO: intrinsic Kriging of this `order`, and the IMSPE-optimal allocation."""
+    """Stochastic EGO: intrinsic Kriging of this `order`.
 
-    def __init__(self, run: Run, order: Any = 0, **shared: Any) -> None:
+    The published `allocation`, "imspe", sharpens the whole surface. The default, "ocba", spends on
+    the sites that might be the answer.
+    """
+
+    def __init__(self, run: Run, order: Any = 0, allocation: str = "ocba", **shared: Any) -> None:
         super().__init__(run, **shared)
+        check_choice("allocation", allocation, ("ocba", "imspe"))
+        self.allocation = allocation
         self.surrogate = Surrogate(run, intrinsic(order, run, self.design_size))
 
     @cached_property
@@ -158,6 +160,8 @@ class Sego(TwoStage):
         return self.run.space.sample(_GRID_SIZE, self.run.rng)
 
     def _allocate(self, rows: np.ndarray, budget: int) -> np.ndarray:
+        if self.allocation == "ocba":
+            return super()._allocate(rows, budget)
         grid = self._grid[self.run.viable(self._grid)]
         return imspe_allocation(
             self.surrogate.advance(), self.run.observations.X[rows], budget, grid

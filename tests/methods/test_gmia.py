@@ -154,8 +154,8 @@ def test_a_larger_budget_buys_a_finer_design():
             X += [request.x for request in answer(optimizer, rng)]
         holes.append(KDTree(X).query(space.domain.points)[0].max())
     assert holes[0] > holes[1] > holes[2]
-    # The squares of a regular grid of as many sites, 166, have diagonals of 6.6.
-    assert holes[2] < 6.6
+    # The squares of a regular grid of as many sites, 173, have diagonals of 6.45.
+    assert holes[2] < 6.45
 
 
 def test_without_delta_it_spends_the_budget_in_either_direction():

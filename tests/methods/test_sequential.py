@@ -147,13 +147,14 @@ def test_two_stage_methods_follow_the_published_schedule(method):
     assert result.x == result.observations.X[result.observations.mean.argmin()]
 
 
-def test_tsso_allocates_by_ocba():
+@pytest.mark.parametrize("method", ["tsso", "sego"])
+def test_the_default_allocation_is_ocba(method):
     options = {"design_size": 8, "replications": 40}
     optimizer = Optimizer(
         LINE,
         80,
         maximize=True,
-        method="tsso",
+        method=method,
         options=options,
         observations=earlier(counts=[40] * 8),
     )
@@ -164,6 +165,21 @@ def test_tsso_allocates_by_ocba():
     noise = result.model.noise_variance(torch.tensor(data.X))
     expected = ocba(data.mean, noise, data.count, 15, maximize=True)
     assert [asked.get(x[0], 0) for x in data.X] == expected.tolist()
+
+
+def test_sego_s_published_allocation_fills_in_where_ocba_backs_the_best():
+    def share_of_the_worse_half(allocation):
+        data = earlier(lambda x, rng: 10 * x[0] + rng.normal(), [70] * 4 + [10] * 4)
+        options = {"design_size": 8, "replications": 40, "allocation": allocation}
+        run = steps(
+            Optimizer(LINE, 80, maximize=False, method="sego", options=options, observations=data),
+            lambda x, rng: 10 * x[0] + rng.normal(),
+        )
+        next(run)
+        return sum(n for x, n in next(run) if x[0] > 0.5) / 15
+
+    assert share_of_the_worse_half("ocba") == 0
+    assert share_of_the_worse_half("imspe") > 0.5
 
 
 @pytest.mark.parametrize("method", ["tsso", "sego"])
@@ -199,6 +215,7 @@ def test_a_result_is_available_before_the_design_determines_the_drift():
         ("noisy-ego", {"noise_variance": -1}, "`noise_variance`"),
         ("tsso", {"replications": 10, "min_replications": 10}, "allocation stage"),
         ("tsso", {"replications": 40, "design_size": 5}, "at least 240"),
+        ("sego", {"allocation": "equal"}, "'ocba', 'imspe'"),
         ("sego", {"order": 3, "design_size": 3}, "4 terms"),
     ],
 )
