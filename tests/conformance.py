@@ -34,7 +34,7 @@ MODELS = {
     "additive": partial(AdditiveGlobalLocalGP, num_regions=2),
     "lattice": partial(LatticeGMRF, space=BOUNDS),
 }
-CRITERIA = [getattr(acquisition, name) for name in acquisition.__all__]
+CRITERIA = [getattr(acquisition, name) for name in acquisition.__all__ if name[0].isupper()]
 
 each_model = pytest.mark.parametrize("name", MODELS)
 either_noise = pytest.mark.parametrize("known", [False, True], ids=["learnt", "known"])

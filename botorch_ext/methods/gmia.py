@@ -173,6 +173,7 @@ class Gmia(Method):
             holes = farthest(run.space.embed(X), run.places, self.design_size - run.sites)
             if holes:
                 yield requests(X[holes], self.replications)
+        return None
 
     def _viable(self) -> Tensor | None:
         if not self.run.failing.any():

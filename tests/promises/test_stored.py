@@ -11,7 +11,7 @@ from helpers import DATA, close, fit, moments, tensor
 
 from botorch_ext import Space, minimize
 
-STATES = torch.load(DATA / "state-dicts-v1.pt", weights_only=True)
+STATES = {v: torch.load(DATA / f"state-dicts-v{v}.pt", weights_only=True) for v in (1, 2)}
 PICKLES = pickle.loads(gzip.decompress((DATA / "pickles-v1.gz").read_bytes()))
 SEVERAL = torch.load(DATA / "several-outputs-v1.pt", weights_only=True)
 
@@ -23,11 +23,12 @@ def check_predictions(model, X, then):
     close(model.noise_variance(tensor(X)), then["noise"], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", STATES["models"])
-def test_a_version_1_state_dict_opens(name):
-    model, then = MODELS[name](STATES["X"], STATES["Y"]), STATES["models"][name]
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in STATES for n in STATES[v]["models"]])
+def test_a_state_dict_opens(version, name):
+    stored = STATES[version]
+    model, then = MODELS[name](stored["X"], stored["Y"]), stored["models"][name]
     model.load_state_dict(then["state"])
-    check_predictions(model, STATES["probes"], then)
+    check_predictions(model, stored["probes"], then)
 
 
 @pytest.mark.parametrize("name", SEVERAL["models"])

@@ -126,6 +126,7 @@ UNCHANGED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNCHANGED)
 def test_an_awkward_simulator_that_is_unchanged_raises_no_alarm(name):
     for seed in range(2):

@@ -43,7 +43,7 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.parametrize("where", ["workers", "pool"])
+@pytest.mark.parametrize("where", ["workers", pytest.param("pool", marks=pytest.mark.slow)])
 def test_a_script_loads_its_data_once_in_each_worker(where, tmp_path):
     (script := tmp_path / "study.py").write_text(SCRIPT)
     subprocess.run([sys.executable, script, tmp_path / "log", where], check=True)
