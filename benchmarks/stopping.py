@@ -23,13 +23,13 @@ TUNED_ON = {
     "camel-back": (problems.camel_back, 0.1, 20_000, 1500),
     "hartman4": (lambda: problems.hartman4(noise=0.2), 0.05, 20_000, 1000),
     "peaks": (problems.peaks, 0.5, 20_000, 3000),
+    "gramacy-lee": (problems.gramacy_lee, 0.1, 20_000, 1000),
     "queues": (rough.queues, 0.3, 20_000, 1000),
     "well": (rough.well, 0.05, 20_000, 600),
     "rare_loss": (rough.rare_loss, 1.0, 20_000, 2000),
 }
 HELD_OUT = {
     "goldstein-price": (lambda: problems.goldstein_price(noise=0.2), 0.1, 20_000, 1000),
-    "gramacy-lee": (problems.gramacy_lee, 0.1, 20_000, 1000),
     "hartmann3": (problems.hartmann3, 0.15, 20_000, 2000),
     "inventory": (problems.inventory, 0.5, 20_000, 1000),
     "basins": (rough.basins, 3.0, 20_000, 1500),

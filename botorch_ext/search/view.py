@@ -37,6 +37,7 @@ _PRIORS = np.array(
 ).T  # fmt: skip
 # The terms with the two shortest scales of each kind, and the log likelihood that shows one.
 _FINEST, _SIGNIFICANT = (10, 5, 9, 4), 1.5
+_EXTRA = np.array([0.03, 0.1, 0.3, 1.0])  # variances to try for detail, in those of a usual cell
 _FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view before
 _SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step
 _HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
@@ -213,6 +214,21 @@ class View:
         return KrigingProcess(
             MultiScale(self._frame, weights, X), _constant, X, system.y, system.noise, K
         )
+
+    def unexplained(self) -> float:
+        """The standard deviation of detail that the cells' means show and no term has taken up."""
+        system, error = self._process.system, self.noise.own / float(np.median(self.cells.size))
+        losses = [
+            float(
+                KrigingSystem(
+                    self._K, system.noise + extra, system.F, system.y
+                ).negative_log_likelihood(True)
+            )
+            for extra in error * _EXTRA
+        ]
+        best = int(np.argmin(losses))
+        is_shown = losses[best] < float(system.negative_log_likelihood(True)) - _SIGNIFICANT
+        return math.sqrt(self.noise.roughness + error * _EXTRA[best]) if is_shown else 0.0
 
     def mean(self, U: np.ndarray) -> np.ndarray:
         """The posterior means."""

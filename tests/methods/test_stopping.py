@@ -65,6 +65,14 @@ def test_there_is_no_bound_without_data_to_support_it():
         minimize(pytest.fail, [(0, np.inf)], 100, x0=[1.0], tolerance=1)
 
 
+def test_ripples_that_the_model_cannot_follow_widen_the_gap():
+    def rippled(x):
+        return bowl(x) + 0.3 * np.sin(300 * x[0])
+
+    runs = [minimize(noisy(rippled, 1), [(0, 1)], 1000, seed=seed) for seed in range(4)]
+    assert sum(rippled(result.x) + 0.3 <= result.gap for result in runs) >= 3
+
+
 def test_a_small_finite_space_can_be_settled():
     space = Space([(0, 4)], integer=True)
     result = minimize(noisy(lambda x: abs(x[0] - 3), 0.5), space, 5000, tolerance=0.2)

@@ -29,6 +29,7 @@ _EDGE = 1.3  # reaches, as far as which a view vouches
 _APART = 0.4  # reaches, beyond which the region's own sites will not soon settle a point's regret
 _SHELL, _MOST_SHELLS = 3.5, 3  # the least ratio of widths, and the most views between the two ends
 _NO_THREAT = 6.0  # standard deviations behind the answer
+_RIPPLES = 2.5  # standard deviations of detail that no term explains, from the answer to a trough
 _OVER_PENALTY = 3.0  # more takes a point that is barely infeasible less for a feasible one
 
 
@@ -73,6 +74,7 @@ def find_bound(
             is_worse = found[0] > regrets
             regrets[is_worse], points[is_worse] = found[0][is_worse], found[1][is_worse]
         inner = merit.region
+    regrets += _RIPPLES * local.scale * local.objective.unexplained()
     is_far = local.region.distance(local.region.centre + points - u) > _APART
     return Bound(paths.bound(regrets, risk), regrets, points, is_far)
 
