@@ -211,7 +211,10 @@ class BotorchExtSolver(Solver):
                     solutions[vector] = self.create_new_solution(vector, problem)
                 self.budget.request(replications)
                 problem.simulate(solutions[vector], replications)
-                optimizer.tell(x, simulator.outputs(solutions[vector], replications))
+                outputs = simulator.outputs(solutions[vector], replications)
+                kept = [i for i, own in enumerate(outputs) if _is_finite(own)]
+                labels = np.take(request.streams, kept)
+                optimizer.tell(x, [outputs[i] for i in kept], replications - len(kept), labels)
 
         # SimOpt measures progress from the problem's initial solution.
         self._recommend(tuple(problem.factors["initial_solution"]), 0, problem)
@@ -230,6 +233,10 @@ class BotorchExtSolver(Solver):
         if not self.recommended_solns or self.recommended_solns[-1].x != vector:
             self.recommended_solns.append(Solution(vector, problem))
             self.intermediate_budgets.append(spent)
+
+
+def _is_finite(outputs: float | dict[str, float]) -> bool:
+    return bool(np.isfinite([*outputs.values()] if isinstance(outputs, dict) else outputs).all())
 
 
 def _describe(problem: Problem) -> str:

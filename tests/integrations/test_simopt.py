@@ -83,7 +83,7 @@ def test_stochastic_constraints_cross_the_bridge_both_ways(name):
     task = problem(name, budget=100)
     simulate = SimOptSimulator(task)
     aims = {"objective": simulate.objective, "subject_to": simulate.subject_to, "x0": simulate.x0}
-    result = minimize(simulate, simulate.space, 100, **aims)
+    result = minimize(simulate, simulate.space, 100, on_error="skip", **aims)
     assert len(result.outputs) == 1 + task.n_stochastic_constraints
     solved = solve(task)
     assert solved["budget"].max() == 100
