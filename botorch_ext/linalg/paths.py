@@ -103,7 +103,7 @@ def regrets(
         is_lower = (value := merit(found, counts)) < lowest
         before, lowest, where = (
             lowest,
-            value.minimum(lowest),
+            value.fmin(lowest),
             torch.where(is_lower[:, None], X, where),
         )
         gains = torch.cat([gains[1:], (before - lowest).nan_to_num(0).sum()[None]])

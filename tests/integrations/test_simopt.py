@@ -190,7 +190,7 @@ def test_the_solver_needs_no_factors_and_starts_where_simopt_does():
 
 def test_the_solver_can_be_described_hashed_and_pickled():
     solver = BotorchExtSolver(fixed_factors={"options": {"design_size": 9}, "bounds": [(0, 1)]})
-    assert solver.compatibility == "SDMN"
+    assert solver.compatibility == "SSMN"
     assert set(solver.specifications) == set(solver.factors)
     assert pickle.loads(pickle.dumps(solver)) in {solver}
     with pytest.raises(ValueError, match="mehtod"):

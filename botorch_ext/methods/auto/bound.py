@@ -82,8 +82,8 @@ def find_bound(
 def _shells(evidence: Evidence, local: Merit, whole: Merit) -> Iterator[Merit]:
     yield local
     cube, region = evidence.cube, local.region
-    if local is whole or not cube.is_ordered.any():
-        yield from () if local is whole else (whole,)
+    if not cube.is_ordered.any():
+        yield whole
         return
     ratio = math.exp(np.log(cube.sd / region.sd)[cube.is_ordered].clip(0).mean())
     count = min(_MOST_SHELLS, int(math.log(ratio) / math.log(_SHELL) - 0.5))
