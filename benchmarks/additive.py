@@ -1,9 +1,10 @@
 """The additive model: accuracy on the thesis's table 3.3, and the cost of a fit.
 
-python benchmarks/additive.py {accuracy,peers,scaling,crossover} [--quick]
+python benchmarks/additive.py {accuracy,stages,peers,scaling,crossover} [--quick]
 """
 
 import argparse
+import itertools
 
 from common import fit, header, mean_and_error, peak_gigabytes, row, timed
 
@@ -18,7 +19,7 @@ from gpytorch.mlls import VariationalELBO
 
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
-from botorch_ext.problems.meng import modulated_wave, xiong
+from botorch_ext.problems import ackley5, hartman4, hartman6, modulated_wave, rosenbrock4, xiong
 
 TABLE_3_3 = [
     (modulated_wave, 1, 0.0031),
@@ -83,6 +84,21 @@ def accuracy(quick):
         row(make.__name__, noise, str(published), *map(mean_and_error, zip(*trials, strict=True)))
 
 
+def stages(quick):
+    header("function", "noise", "one-stage RMSE", "two-stage RMSE", "two-stage's noise")
+    for make, sd in itertools.product((hartman4, rosenbrock4, ackley5, hartman6), (0.05, 0.3)):
+        problem, trials = make(), []
+        for rng in map(np.random.default_rng, range(10, 12 if quick else 15)):
+            X, points = (problem.space.sample(n, rng) for n in (1000, 2000))
+            scale = problem.mean(points).std()
+            Y = torch.tensor(problem.mean(X) / scale + sd * rng.standard_normal(len(X)))[:, None]
+            truth, points = torch.tensor(problem.mean(points) / scale), torch.tensor(points)
+            models = [build(torch.tensor(X), Y) for build in (additive, two_stage)]
+            errors = [float((predict(m, points) - truth).square().mean().sqrt()) for m in models]
+            trials.append([*errors, float(models[1].noise_variance(points).mean().sqrt())])
+        row(make.__name__, sd, *map(mean_and_error, zip(*trials, strict=True)))
+
+
 def surface(X):
     """Xiong's curve in each input, multiplied: rough in one corner and smooth in the opposite."""
     return torch.tensor(xiong().mean(X[..., None])).prod(-1)
@@ -129,7 +145,7 @@ def peers(quick):
 
 def scaling(quick):
     header("sites", "CPU s", "RMSE", "peak GB")
-    for n in (500, 5000) if quick else (10_000, 100_000):
+    for n in (500, 5000) if quick else (10_000, 100_000, 1_000_000):
         row(n, *measure(additive, n), peak_gigabytes())
 
 
@@ -140,7 +156,7 @@ def crossover(quick):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, peers, scaling, crossover)}
+    parts = {part.__name__: part for part in (accuracy, stages, peers, scaling, crossover)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--quick", action="store_true")

@@ -2,52 +2,33 @@
 
 import copy
 import warnings
-from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.types import DEFAULT
-from gpytorch import Module
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
-from torch.nn import Parameter
 
 from botorch_ext.checks import check_choice, check_count
-from botorch_ext.linalg import kriging
 from botorch_ext.linalg.additive import process as additive
-from botorch_ext.linalg.additive.blocks import solve_diagonal
-from botorch_ext.linalg.additive.process import AdditiveProcess, GlobalPrior, LocalPriors
+from botorch_ext.linalg.additive.process import AdditiveProcess
 from botorch_ext.linalg.features import Draws, linear_draws, normal_draws
+from botorch_ext.models.additive_fit import AdditiveParameters, Layout, region_width
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale, pool
-from botorch_ext.models.fitting import Start, minimize_loss, with_priors
+from botorch_ext.models.fitting import Start
 from botorch_ext.models.inducing import BANDS, choose_inducing_points
-from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
+from botorch_ext.models.kernels import ScaledMatern
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.posterior import joint_distribution
-from botorch_ext.models.regions import Regions, SizedByState
+from botorch_ext.models.regions import Regions
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.transforms import from_solver
 
 _MOST_INDUCING = 64
-# Prior standard deviations of a region's log length scales and log variance about the typical ones.
-_LENGTHSCALE_SPREAD, _VARIANCE_SPREAD = 0.7, 1.5
-# The search ends at a step that gains less than `ftol` times the gain so far plus the head start.
-_SEARCH, _HEAD_START = {"maxiter": 40, "ftol": 1e-4}, 200.0
-
-
-class _Layout(SizedByState):
-    """The inducing points, and each region's log departures from the typical local kernel."""
-
-    inducing_points: Tensor
-
-    def __init__(self, inducing_points: Tensor, regions: int) -> None:
-        super().__init__()
-        self.register_buffer("inducing_points", inducing_points)
-        shape = (regions, inducing_points.shape[-1] + 1)
-        self.departures = Parameter(inducing_points.new_zeros(shape))
+_Layout = Layout  # its name in the pickles of version 0.1.0
 
 
 class AdditiveGlobalLocalGP(SimulationGP):
@@ -66,7 +47,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
         inducing_points: The most to choose from the contour bands, or an `m x d` tensor of them.
         num_bands: The number of contour bands, 5 by default.
         estimation: "one-stage" fits all parameters together. "two-stage" fits the global process,
-            and then the local ones to its residuals.
+            and then the local ones, which also take on the variance that it misses.
         input_transform: The default scales the sites to the unit cube; None turns that off.
         outcome_transform: The default standardises the site means; None turns that off.
         likelihood: A `GaussianLikelihood`, whose prior and constraint then govern the noise level.
@@ -107,10 +88,10 @@ class AdditiveGlobalLocalGP(SimulationGP):
         sample = self.sample()
         self._regions = _read_regions(sample.X, num_regions, partition)
         Z = self._read_inducing_points(sample, inducing_points, num_bands)
-        self._layout = _Layout(Z, self.num_regions)
+        self._layout = Layout(Z, self.num_regions, absorbs=estimation == "two-stage")
         width, variance = input_scale(sample.X), output_scale(self.sites()).square()
         self.global_kernel = ScaledMatern(width, variance)
-        self._local_kernel = ScaledMatern(self._region_width(sample.X), variance / 4)
+        self._local_kernel = ScaledMatern(region_width(sample.X, self.num_regions), variance / 4)
         self.to(self._rows.X)
 
     @property
@@ -136,12 +117,12 @@ class AdditiveGlobalLocalGP(SimulationGP):
     @property
     def local_lengthscale(self) -> Tensor:
         """Each region's `d` length scales, in transformed units like `global_kernel`'s."""
-        return self._local_priors().lengthscale.detach().to(self._rows.X)
+        return self._parts.priors()[1].lengthscale.detach().to(self._rows.X)
 
     @property
     def local_outputscale(self) -> Tensor:
         """The variance of each region's process, in transformed units like `global_kernel`'s."""
-        return self._local_priors().variance.detach().to(self._rows.X)
+        return self._parts.priors()[1].variance.detach().to(self._rows.X)
 
     def region(self, X: Tensor) -> Tensor:
         """The `... x n` regions, counted from 0, of the `... x n x d` points `X`."""
@@ -165,23 +146,9 @@ class AdditiveGlobalLocalGP(SimulationGP):
         self.refuse_fantasies("be fitted")
         if check_count("region", region, minimum=0) >= self.num_regions:
             raise ValueError(f"`region` must be below {self.num_regions}, not {region}.")
-        self._earlier, sample = self.additive_process(), self.sample()
-        inside = self._regions(sample.X) == region
-        X, noise = sample.X[inside], sample.noise(self.likelihood.noise.detach())[inside]
-        own = Module()
-        own.departure = Parameter(self._layout.departures[int(region)].detach().double().clone())
-        with torch.no_grad():
-            F, white = self._earlier.shared.features(X)
-            residual = sample.y[inside] - F @ self._earlier.system.beta
-
-        def loss() -> Tensor:
-            departure = own.departure.unsqueeze(0)
-            Ks = self._local_priors(departure).covariances(X, [len(X)])
-            return _residual_loss(Ks, noise + white, residual) + _departure_loss(departure)
-
-        minimize_loss(own, loss)
-        with torch.no_grad():
-            self._layout.departures[int(region)] = own.departure
+        self._earlier = self.additive_process()
+        beta = self._earlier.system.beta
+        self._parts.fit_regions(*self._sorted(self.sample()), [int(region)], beta)
         return self
 
     # What the base class asks for
@@ -191,7 +158,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
             self._sorted(sample)  # refuses a region that is too large
         earlier, self._earlier = self._earlier, None
         regions, sites = copy.deepcopy(self._regions), self._merged(sample)
-        priors = self._global_prior(), self._local_priors()
+        priors = self._parts.priors()
         return AdditiveProcess(*priors, regions, sites.X, sites.mean, sites.known, earlier)
 
     def _merged(self, sample: Sample) -> Rows:
@@ -208,8 +175,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
         return linear_draws(process.random_features(features), self.sample().X, shape)
 
     def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        priors = self._global_prior(), self._local_priors()
-        return additive.prior_covariance(*priors, self._regions, a, b)
+        return additive.prior_covariance(*self._parts.priors(), self._regions, a, b)
 
     def _check_one_loss(self) -> None:
         if self.estimation == "two-stage":
@@ -221,24 +187,14 @@ class AdditiveGlobalLocalGP(SimulationGP):
             )
 
     def _loss(self, sample: Sample) -> Tensor:
-        return self._likelihood(*self._sorted(sample)) + _departure_loss(self._layout.departures)
+        return self._parts.data_loss(*self._sorted(sample)) + self._parts.departure_loss()
 
     def _starts(self, sample: Sample) -> list[Start]:
-        starts = lengthscale_starts(self._local_kernel, self._region_width(sample.X))
-        level: Start = {self._layout.departures: torch.zeros_like(self._layout.departures)}
-        return [{**start, **level} for start in starts]
+        return self._parts.starts(sample.X)
 
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
-        settings["options"] = {**_SEARCH, **(settings.get("options") or {})}
-        sample, sizes = self._sorted(sample)
-        if self.estimation == "one-stage":
-            loss = self._penalised(sample, lambda: self._likelihood(sample, sizes))
-            minimize_loss(self, loss, self._starts(sample), **settings)
-            return
-        if settings.get("timeout_sec") is not None:
-            settings["timeout_sec"] /= 2
-        self._fit_global_stage(sample, settings)
-        self._fit_local_stage(sample, sizes, settings)
+        self._layout.absorbs.fill_(two_stage := self.estimation == "two-stage")
+        self._parts.fit(*self._sorted(sample), two_stage, **settings)
 
     def with_rows(self, rows: Rows) -> Self:
         twin = super().with_rows(rows)
@@ -249,78 +205,12 @@ class AdditiveGlobalLocalGP(SimulationGP):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_earlier": None}
 
-    # Estimation
-
-    def _likelihood(self, sample: Sample, sizes: list[int]) -> Tensor:
-        priors = self._global_prior(), self._local_priors()
-        noise = sample.noise(self.likelihood.noise)
-        return additive.negative_log_likelihood(*priors, sample.X, sample.y, noise, sizes)
-
-    def _penalised(self, sample: Sample, loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
-        def total() -> Tensor:
-            replications = sample.replication_loss(self.likelihood.noise)
-            return loss() + replications + _departure_loss(self._layout.departures)
-
-        objective = with_priors(self, total)
-        # L-BFGS-B's tolerance is relative, so the loss is measured from its value at the start.
-        origin: list[Tensor] = []
-
-        def gain() -> Tensor:
-            value = objective()
-            if not origin and value.isfinite():
-                origin.append(value.detach() + _HEAD_START)
-            return value - sum(origin)
-
-        return gain
-
-    def _fit_global_stage(self, sample: Sample, settings: dict[str, Any]) -> None:
-        """The global process alone, with white noise in place of the local ones.
-
-        The loss is Titsias's (2009) bound. Under (3.18) `λ` would grow to absorb the local
-        variation, and would then hide it from the next stage.
-        """
-
-        def loss() -> Tensor:
-            F, white = self._global_prior().features(sample.X)
-            noise = sample.noise(self.likelihood.noise) + self._local_kernel.outputscale
-            return solve_diagonal(noise, F, sample.y)[0] + (white / noise).sum() / 2
-
-        only = [*self.global_kernel.parameters(), self._local_kernel.raw_outputscale]
-        starts = lengthscale_starts(self.global_kernel, input_scale(sample.X))
-        minimize_loss(self, self._penalised(sample, loss), starts, only=only, **settings)
-
-    def _fit_local_stage(self, sample: Sample, sizes: list[int], settings: dict[str, Any]) -> None:
-        with torch.no_grad():
-            F, white = self._global_prior().features(sample.X)
-            noise = sample.noise(self.likelihood.noise) + self._local_kernel.outputscale
-            residual = sample.y - F @ solve_diagonal(noise, F, sample.y)[1]
-
-        def loss() -> Tensor:
-            Ks = self._local_priors().covariances(sample.X, sizes)
-            return _residual_loss(Ks, sample.noise(self.likelihood.noise) + white, residual)
-
-        only = [
-            p for m in (self._local_kernel, self._layout, self.likelihood) for p in m.parameters()
-        ]
-        objective = self._penalised(sample, loss)
-        minimize_loss(self, objective, self._starts(sample), only=only, **settings)
-
     # From the modules to the solver
 
-    def _global_prior(self) -> GlobalPrior:
-        Z, kernel = self._layout.inducing_points.double(), self.global_kernel
-        lengthscale = kernel.base_kernel.lengthscale[0].double()
-        return GlobalPrior(Z, lengthscale, kernel.outputscale.double())
-
-    def _local_priors(self, departures: Tensor | None = None) -> LocalPriors:
-        factor = (self._layout.departures if departures is None else departures).double().exp()
-        own = self._local_kernel.base_kernel.lengthscale * factor[:, :-1]
-        # Rates add (Ba and Joseph, 2012), so the local length scales are always the shorter.
-        lengthscale = 1 / (1 / own + 1 / self.global_kernel.base_kernel.lengthscale)
-        return LocalPriors(lengthscale, self._local_kernel.outputscale * factor[:, -1])
-
-    def _region_width(self, X: Tensor) -> Tensor:
-        return input_scale(X) / self.num_regions ** (1 / X.shape[-1])
+    @property
+    def _parts(self) -> AdditiveParameters:
+        kernels = self.global_kernel, self._local_kernel
+        return AdditiveParameters(self, self._regions, self._layout, *kernels, self.likelihood)
 
     def _sorted(self, sample: Sample) -> tuple[Sample, list[int]]:
         """The sites in order of region, and the number in each."""
@@ -331,9 +221,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
                 f"One region holds {max(sizes):,} sites, and the limit is {MAX_SITES:,}. Build "
                 "the model on all the data, and leave out `num_regions` or raise it."
             )
-        order = region.argsort(stable=True)
-        X, y, known, unit = (column[order] for column in sample[:4])
-        return sample._replace(X=X, y=y, known=known, unit=unit), sizes
+        return sample.of_sites(region.argsort(stable=True)), sizes
 
     def additive_process(self) -> AdditiveProcess:
         """The solver's posterior, which can be split into its parts."""
@@ -379,19 +267,3 @@ def _read_regions(X: Tensor, count: int | None, partition: str | Regions) -> Reg
             f"`num_regions` = {count} is more than the {len(X)} distinct sites. Lower it."
         )
     return Regions(X, count, svm=partition == "svm")
-
-
-def _departure_loss(departures: Tensor) -> Tensor:
-    """The prior that lets a region with few sites borrow its parameters from the others."""
-    lengthscales = (departures[:, :-1] / _LENGTHSCALE_SPREAD).square().sum()
-    return (lengthscales + (departures[:, -1] / _VARIANCE_SPREAD).square().sum()) / 2
-
-
-def _residual_loss(Ks: list[Tensor], noise: Tensor, residual: Tensor) -> Tensor:
-    """The negative log likelihood of residuals with mean 0, sorted by region."""
-    sizes = [len(K) for K in Ks]
-    parts = zip(Ks, noise.split(sizes), residual.split(sizes), strict=True)
-    terms = (
-        kriging.negative_log_likelihood(K, v, K[:, :0].detach(), r, False) for K, v, r in parts
-    )
-    return sum(terms, noise.new_zeros(()))

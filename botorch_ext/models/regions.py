@@ -20,6 +20,9 @@ _LARGEST_BLOCK = 3 * BLOCK_SIZE
 _MOST_SPLITS = 30
 _RIVALS = 6  # the nearest regions, with which each has a border of largest margin
 _SUPPORT = 48  # the sites on each side of a border that are offered to the SVM
+_MANY = 256  # regions, beyond which they are found in two steps and looked up in a tree
+_COARSE = 64  # cells of the first step
+_NEAREST = 8  # centres that a tree offers, so that ties are broken as they are without it
 _ENTRIES = 2**21  # of a points-by-regions matrix held at once
 
 
@@ -77,8 +80,7 @@ class Regions(SizedByState):
         """The region of each of the `n x d` points `X`."""
         points = self.to_unit(X)
         centres, borders = self.centres.to(points), self.borders.to(points)
-        parts = points.split(max(1, _ENTRIES // len(self)))
-        home = torch.cat([distances(part, centres).argmin(-1) for part in parts])
+        home = _nearest(points, centres)
         if not self.rivals.numel():
             return home
         planes, offset = borders[home], (points - centres[home]).unsqueeze(-2)
@@ -89,6 +91,15 @@ class Regions(SizedByState):
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """Euclidean distances that stay accurate within a tight cluster."""
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+    if len(centres) <= _MANY or len(points) * len(centres) <= _ENTRIES:
+        parts = points.split(max(1, _ENTRIES // len(centres)))
+        return torch.cat([distances(part, centres).argmin(-1) for part in parts])
+    near = KDTree(centres.cpu().numpy()).query(points.cpu().numpy(), _NEAREST)[1]
+    near = torch.as_tensor(np.sort(near), device=points.device)
+    return near.gather(-1, distances(points.unsqueeze(-2), centres[near]).argmin(-1))[:, 0]
 
 
 def k_means(points: np.ndarray, count: int) -> np.ndarray:
@@ -113,7 +124,8 @@ def _openmp() -> ThreadpoolController:
 
 def _balanced_centres(points: np.ndarray) -> np.ndarray:
     """k-means, with crowded cells split again: alone, it leaves a tight cluster in one piece."""
-    centres = k_means(points, math.ceil(len(points) / BLOCK_SIZE))
+    count = math.ceil(len(points) / BLOCK_SIZE)
+    centres = k_means(points, count if count <= _MANY else _COARSE)
     for _ in range(_MOST_SPLITS):
         labels = KDTree(centres).query(points)[1]
         sizes = np.bincount(labels, minlength=len(centres))

@@ -28,6 +28,11 @@ class Sample(NamedTuple):
         """The variance of each site's mean."""
         return self.known + level * self.unit
 
+    def of_sites(self, rows: Tensor) -> "Sample":
+        """Those sites, with all that the replications anywhere say of the noise level."""
+        X, y, known, unit = (column[rows] for column in self[:4])
+        return self._replace(X=X, y=y, known=known, unit=unit)
+
     def replication_loss(self, level: Tensor) -> Tensor:
         """What the deviations within sites add to the means' negative log likelihood."""
         return (self.dof * level.log() + self.spread / level).sum() / 2

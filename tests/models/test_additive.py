@@ -18,10 +18,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
-from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.models import StochasticKrigingGP, additive_fit
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.inducing import choose_inducing_points
-from botorch_ext.problems.meng import xiong
+from botorch_ext.models.regions import Regions
+from botorch_ext.problems import hartman4, xiong
 
 RAW = {"input_transform": None, "outcome_transform": None}
 
@@ -49,10 +50,18 @@ def prior(model, a, b):
     low_rank = matern(a, Z, scale) @ torch.linalg.solve(matern(Z, Z, scale), matern(Z, b, scale))
     shared = kernel.outputscale * torch.where((a[:, None] == b).all(-1), 1.0, low_rank)
     local = 0
-    for k, (lengthscale, variance) in enumerate(zip(*model._local_priors(), strict=True)):
+    for k, (lengthscale, variance) in enumerate(zip(*model._parts.priors()[1][:2], strict=True)):
         both = (model.region(a) == k)[:, None] & (model.region(b) == k)
         local = local + both * variance * matern(a, b, lengthscale)
-    return shared, local
+    if model.estimation == "one-stage":
+        return shared, local
+
+    def gain(X):
+        cross = matern(X, Z, scale)
+        missing = 1 - (cross * torch.linalg.solve(matern(Z, Z, scale), cross.T).T).sum(-1)
+        return (1 + kernel.outputscale * missing / model._local_kernel.outputscale).sqrt()
+
+    return kernel.outputscale * low_rank, torch.outer(gain(a), gain(b)) * local
 
 
 def dense_posterior(model, X, y, noise, points, terms=(0, 1)):
@@ -74,9 +83,11 @@ def dense_loss(model, X, y, noise):
 
 @settings(max_examples=15)
 @given(st.integers(4, 40), st.integers(1, 3), st.integers(1, 4), st.integers(0, 99))
-def test_likelihood_gradient_and_posterior_equal_the_dense_ones(n, d, regions, seed):
-    model, X, y, noise = scrambled(n, d, regions, seed, inducing_points=3)
-    fast, dense = model._likelihood(*model._sorted(model.sample())), dense_loss(model, X, y, noise)
+@pytest.mark.parametrize("estimation", ["one-stage", "two-stage"])
+def test_likelihood_gradient_and_posterior_equal_the_dense_ones(estimation, n, d, regions, seed):
+    model, X, y, noise = scrambled(n, d, regions, seed, inducing_points=3, estimation=estimation)
+    fast = model._parts.data_loss(*model._sorted(model.sample()))
+    dense = dense_loss(model, X, y, noise)
     close(fast, dense.detach(), 1e-6)
     parameters = [p for p in model.parameters() if p.requires_grad]
     gradients = (torch.autograd.grad(loss, parameters) for loss in (fast, dense))
@@ -90,8 +101,9 @@ def test_likelihood_gradient_and_posterior_equal_the_dense_ones(n, d, regions, s
     close(model.posterior(points[:, None]).variance.flatten(), expected[1].diagonal(), 1e-6)
 
 
-def test_each_part_equals_the_dense_one():
-    model, X, y, noise = scrambled()
+@pytest.mark.parametrize("estimation", ["one-stage", "two-stage"])
+def test_each_part_equals_the_dense_one(estimation):
+    model, X, y, noise = scrambled(estimation=estimation)
     points = torch.cat([uniform(9, 2, seed=7), X[:2]])
     for term, posterior in enumerate((model.global_posterior, model.local_posterior)):
         mean, covariance = dense_posterior(model, X, y, noise, points, (term,))
@@ -195,6 +207,51 @@ def test_fit_recovers_a_non_stationary_curve_and_its_noise(estimation):
     close(model.noise_variance(points[:1]).sqrt(), [[0.05]], 0.01)
     assert (model.local_lengthscale < model.global_kernel.base_kernel.lengthscale).all()
     assert model.local_outputscale[0] > 3 * model.local_outputscale[-1]
+
+
+def test_two_stages_find_the_noise_and_are_as_accurate_as_one_in_four_variables():
+    X, points, truth = uniform(500, 4), uniform(400, 4, seed=2), hartman4().mean
+    Y = tensor(truth(X) + 0.1 * np.random.default_rng(0).standard_normal(500))[:, None]
+    one, two = (
+        fit(AdditiveGlobalLocalGP(X, Y, inducing_points=24, estimation=e))
+        for e in ("one-stage", "two-stage")
+    )
+    errors = [m.posterior(points).mean[:, 0] - tensor(truth(points)) for m in (one, two)]
+    assert errors[1].norm() < 1.15 * errors[0].norm()
+    assert 0.07 < two.noise_variance(points[:1]).sqrt() < 0.13
+    assert 0.6 < (errors[1].square() / two.posterior(points).variance[:, 0]).mean().sqrt() < 1.4
+
+
+@pytest.mark.parametrize("estimation", ["one-stage", "two-stage"])
+def test_a_region_fitted_alone_ends_at_the_minimum_of_its_dense_loss(estimation):
+    model, X, y, noise = scrambled(60, estimation=estimation)
+    inside = model.region(X) == 1
+    F, missing = model.solved().shared.features(X[inside])
+    residual = y[inside] - F @ model.solved().system.beta
+    model.fit_region(1)
+    white = missing * (estimation == "one-stage")
+    K = prior(model, X[inside], X[inside])[1] + (noise[inside] + white).diag()
+    loss = (K.logdet() + residual @ torch.linalg.solve(K, residual)) / 2
+    loss = loss + model._parts.departure_loss()
+    assert torch.autograd.grad(loss, model._layout.departures)[0][1].abs().max() < 0.05
+
+
+def test_fitting_some_regions_first_predicts_as_well_as_fitting_all_at_once(monkeypatch):
+    X, points, truth = uniform(1200, 1), uniform(500, 1, seed=2), xiong().mean
+    Y = tensor(truth(X) + 0.05 * np.random.default_rng(0).standard_normal(1200))[:, None]
+    errors = []
+    for most in (1200, 100):
+        monkeypatch.setattr(additive_fit, "_JOINT_SITES", most)
+        model = fit(AdditiveGlobalLocalGP(X, Y, num_regions=40, inducing_points=4))
+        errors.append((model.posterior(points).mean[:, 0] - tensor(truth(points))).norm())
+        assert model._layout.departures.all()
+    assert errors[1] < 1.15 * errors[0]
+
+
+def test_the_tree_finds_the_regions_that_all_distances_give_even_on_a_lattice():
+    X = torch.cartesian_prod(*[torch.arange(90.0, dtype=torch.float64)] * 2)
+    regions = Regions(X, 300, svm=False)
+    assert regions(X).equal(torch.cat([regions(part) for part in X.split(1000)]))
 
 
 @pytest.mark.parametrize("estimation", ["one-stage", "two-stage"])

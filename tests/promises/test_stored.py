@@ -10,6 +10,7 @@ from conformance import MODELS, NEW, surface
 from helpers import DATA, close, fit, moments, tensor
 
 from botorch_ext import Space, minimize
+from botorch_ext.models import AdditiveGlobalLocalGP
 
 STATES = {v: torch.load(DATA / f"state-dicts-v{v}.pt", weights_only=True) for v in (1, 2)}
 PICKLES = pickle.loads(gzip.decompress((DATA / "pickles-v1.gz").read_bytes()))
@@ -29,6 +30,16 @@ def test_a_state_dict_opens(version, name):
     model, then = MODELS[name](stored["X"], stored["Y"]), stored["models"][name]
     model.load_state_dict(then["state"])
     check_predictions(model, stored["probes"], then)
+
+
+@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("estimation", ["one-stage", "two-stage"])
+def test_a_model_fitted_in_two_stages_keeps_its_covariance(version, estimation):
+    then = torch.load(DATA / f"two-stage-v{version}.pt", weights_only=True)
+    model = AdditiveGlobalLocalGP(then["X"], then["Y"], estimation=estimation)
+    model.load_state_dict(then["state"])
+    for opened in (model, pickle.loads(gzip.decompress(then["pickle"].numpy().tobytes()))):
+        check_predictions(opened, then["probes"], then)
 
 
 @pytest.mark.parametrize("name", SEVERAL["models"])

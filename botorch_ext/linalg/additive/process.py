@@ -3,6 +3,8 @@
 The prior is `μ + φ(x)ᵀu + w(x) + local(x)`. `φ(x)ᵀu` is the part of the global process that its
 values at the inducing points determine. `w` stands for the rest: it has the missing variance
 `λ(x)`, and is independent between distinct points. `local` is independent between regions.
+
+In the two-stage model there is no `w`. The local processes are scaled up by its variance instead.
 """
 
 import copy
@@ -23,6 +25,7 @@ from botorch_ext.linalg.process import Prediction
 
 # On the inducing points' correlations. It is always added, so that the likelihood has no jumps.
 _JITTER = 1e-10
+_TINY = 1e-300  # a variance whose root still has a derivative
 
 
 class GlobalPrior:
@@ -41,26 +44,52 @@ class GlobalPrior:
 
 
 class LocalPriors(NamedTuple):
-    """Matérn 5/2 processes, with `K x d` length scales and `K` variances."""
+    """Matérn 5/2 processes, with `K x d` length scales and `K` variances.
+
+    Attributes:
+        typical: If they stand in for `w`, the variance that `λ(x)` is added to before each region
+            applies its own factor.
+    """
 
     lengthscale: Tensor
     variance: Tensor
+    typical: Tensor | None = None
 
-    def covariances(self, X: Tensor, sizes: list[int]) -> list[Tensor]:
+    def share(self, missing: Tensor) -> tuple[Tensor, Tensor]:
+        """From `λ(x)`: the variance of `w`, and the factor on the local standard deviation."""
+        if self.typical is None:
+            return missing, torch.ones_like(missing)
+        return torch.zeros_like(missing), (1 + missing / self.typical).sqrt()
+
+    def block(self, k: int, X: Tensor, gain: Tensor) -> Tensor:
+        """The covariance of points `X` of region `k`, which have these factors from `share`."""
+        return _block(X / self.lengthscale[k], self.variance[k], self._if_varied(gain))
+
+    def covariances(self, X: Tensor, gain: Tensor, sizes: list[int]) -> list[Tensor]:
         """The blocks of sites `X` that are sorted by region, leaving out the empty regions."""
-        parts = zip(X.split(sizes), self.lengthscale.unbind(), self.variance.unbind(), strict=True)
-        scaled = [(x / lengthscale, variance) for x, lengthscale, variance in parts if len(x)]
-        return [variance * matern52(x, x) for x, variance in scaled]
+        own = self.lengthscale.unbind(), self.variance.unbind()
+        parts = zip(X.split(sizes), gain.split(sizes), *own, strict=True)
+        return [_block(x / scale, v, self._if_varied(g)) for x, g, scale, v in parts if len(x)]
+
+    def _if_varied(self, gain: Tensor) -> Tensor | None:
+        return None if self.typical is None else gain
+
+
+def _block(scaled: Tensor, variance: Tensor, gain: Tensor | None) -> Tensor:
+    factor = variance if gain is None else torch.outer(variance * gain, gain)
+    return factor * matern52(scaled, scaled)
 
 
 def negative_log_likelihood(
     shared: GlobalPrior, local: LocalPriors, X: Tensor, y: Tensor, noise: Tensor, sizes: list[int]
 ) -> Tensor:
     """The restricted form of (3.16), for sites sorted by region, with `sizes` of them in each."""
-    F, white = shared.features(X)
+    F, missing = shared.features(X)
+    white, gain = local.share(missing)
     # Like the dense solver's nugget, this keeps the loss of noise-free data from jumping.
     nugget = _JITTER * local.variance[torch.repeat_interleave(torch.tensor(sizes, device=X.device))]
-    return blocks.negative_log_likelihood(local.covariances(X, sizes), noise + white + nugget, F, y)
+    Ks = local.covariances(X, gain, sizes)
+    return blocks.negative_log_likelihood(Ks, noise + white + nugget * gain.square(), F, y)
 
 
 def prior_covariance(
@@ -74,13 +103,14 @@ def prior_covariance(
 
     def describe(X: Tensor) -> list[Tensor]:
         points = X.flatten(end_dim=-2)
-        region, (F, white) = locate(points.detach()), shared.features(points)
-        scaled, variance = points / local.lengthscale[region], local.variance[region]
-        columns = (F[:, :-1], scaled, white[:, None], variance[:, None], region[:, None])
+        region, (F, missing) = locate(points.detach()), shared.features(points)
+        white, gain = local.share(missing)
+        scaled, sd = points / local.lengthscale[region], gain * local.variance[region].sqrt()
+        columns = (F[:, :-1], scaled, white[:, None], sd[:, None], region[:, None])
         return [column.unflatten(0, X.shape[:-1]) for column in columns]
 
-    (F, scaled, white, variance, region), (G, other, _, _, others) = describe(a), describe(b)
-    within = (region == others.mT) * variance * matern52(scaled, other)
+    (F, scaled, white, sd, region), (G, other, _, sds, others) = describe(a), describe(b)
+    within = (region == others.mT) * sd * sds.mT * matern52(scaled, other)
     return F @ G.mT + _coincide(a, b) * white + within
 
 
@@ -88,6 +118,7 @@ class _Region(NamedTuple):
     given: Sequence[Tensor]  # all that the block was computed from
     X: Tensor
     block: Block
+    gain: Tensor
 
 
 class _Factors(NamedTuple):
@@ -128,15 +159,17 @@ class AdditiveProcess:
         self.regions: dict[int, _Region] = {}
         self._middles = torch.zeros_like(local.lengthscale)
         self._order, groups = _group(locate(X), len(local.variance))
-        common = (shared.scaled, shared.lengthscale, shared.variance)
+        typical = X.new_zeros(()) if local.typical is None else local.typical
+        common = (shared.scaled, shared.lengthscale, shared.variance, typical)
         for k, rows in groups.items():
             sites, lengthscale, variance = X[rows], local.lengthscale[k], local.variance[k]
             given = (sites, y[rows], noise[rows], lengthscale, variance, *common)
             region = earlier.regions.get(k) if earlier else None
             if region is None or not all(map(_identical, given, region.given)):
-                F, white = shared.features(sites)
-                K = variance * matern52(sites / lengthscale, sites / lengthscale)
-                region = _Region(given, sites, Block(K, noise[rows] + white, F, y[rows]))
+                F, missing = shared.features(sites)
+                white, gain = local.share(missing)
+                block = Block(local.block(k, sites, gain), noise[rows] + white, F, y[rows])
+                region = _Region(given, sites, block, gain)
             self.regions[k], self._middles[k] = region, sites.mean(0)
         self.system = BlockSystem([region.block for region in self.regions.values()])
         self._residuals = dict(zip(self.regions, self.system.residuals, strict=True))
@@ -151,14 +184,15 @@ class AdditiveProcess:
     def predict(self, X: Tensor) -> Prediction:
         points = X.reshape(-1, X.shape[-1])
         region = self.locate(points.detach())
-        F, white = self.shared.features(points)
+        F, missing = self.shared.features(points)
+        white, gain = self.local.share(missing)
         if not self._with_global:
             F, white = torch.zeros_like(F), torch.zeros_like(white)
         lengthscale = self.local.lengthscale[region]
-        variance = self.local.variance[region] * self._with_local
+        sd = self.local.variance[region].sqrt() * gain * self._with_local
 
         order, groups = _group(region, len(self.local.variance))
-        pieces = [self._explain(k, points[rows], white[rows]) for k, rows in groups.items()]
+        pieces = [self._explain(k, points[i], white[i], gain[i]) for k, i in groups.items()]
         width = self._largest + F.shape[-1] + 1
         joined = torch.cat([points.new_zeros(0, width), *pieces])[order.argsort()]
         explained, through_sites, shift = joined.split([self._largest, F.shape[-1], 1], -1)
@@ -168,10 +202,10 @@ class AdditiveProcess:
             return values.reshape(X.shape[:-1] + values.shape[1:])
 
         scaled = (points - self._middles[region]) / lengthscale
-        factors = (points, region, scaled, variance.sqrt(), white, explained, coupled)
+        factors = (points, region, scaled, sd, white, explained, coupled)
         return Prediction(
             shaped(F @ self.system.beta + shift[:, 0]),
-            shaped(variance + white - explained.square().sum(-1) + coupled.square().sum(-1)),
+            shaped(sd.square() + white - explained.square().sum(-1) + coupled.square().sum(-1)),
             _Factors(*map(shaped, factors)),
         )
 
@@ -185,7 +219,7 @@ class AdditiveProcess:
     def weights(self, at: Prediction) -> Tensor:
         own, parts = at.factors, []
         shared = own.coupled @ torch.linalg.inv(self.system.L)
-        for k, (_, sites, block) in self.regions.items():
+        for k, (_, sites, block, _) in self.regions.items():
             inside = (own.region == k).unsqueeze(-1)
             whitened = inside * own.explained[..., : len(sites)] + shared @ block.F.mT
             rows = whitened.flatten(end_dim=-2)
@@ -206,14 +240,15 @@ class AdditiveProcess:
 
         def features(X: Tensor) -> Tensor:
             points = X.flatten(end_dim=-2)
-            region, (F, white) = self.locate(points.detach()), self.shared.features(points)
+            region, (F, missing) = self.locate(points.detach()), self.shared.features(points)
+            white, gain = self.local.share(missing)
             local = signs[region] * unit(points / self.local.lengthscale[region])
             at_site = _coincide(points, sites)
             elsewhere = ~at_site.any(-1, keepdim=True) * rest(points / self.shared.lengthscale)
             parts = [
                 F[:, :-1],
-                self.local.variance[region].sqrt().unsqueeze(-1) * local,
-                white.sqrt().unsqueeze(-1) * torch.cat([at_site, elsewhere], -1),
+                (gain * self.local.variance[region].sqrt()).unsqueeze(-1) * local,
+                white.clamp_min(_TINY).sqrt().unsqueeze(-1) * torch.cat([at_site, elsewhere], -1),
             ]
             return torch.cat(parts, -1).unflatten(0, X.shape[:-1])
 
@@ -224,15 +259,16 @@ class AdditiveProcess:
         parts = [alpha / P.diagonal().sqrt() for P, alpha, _ in self.system.precisions()]
         return torch.cat(parts)[self._order.argsort()]
 
-    def _explain(self, k: int, X: Tensor, white: Tensor) -> Tensor:
+    def _explain(self, k: int, X: Tensor, white: Tensor, gain: Tensor) -> Tensor:
         """Side by side: whitened covariances `e` with region `k`'s sites, `eᵀF` and `eᵀr`."""
         if k not in self.regions:
             return X.new_zeros(len(X), self._largest + len(self.system.L) + 1)
-        _, sites, block = self.regions[k]
+        _, sites, block, gains = self.regions[k]
         cross = _coincide(X, sites) * white.unsqueeze(-1)
         if self._with_local:
             lengthscale = self.local.lengthscale[k]
-            cross = cross + self.local.variance[k] * matern52(X / lengthscale, sites / lengthscale)
+            prior = torch.outer(self.local.variance[k] * gain, gains)
+            cross = cross + prior * matern52(X / lengthscale, sites / lengthscale)
         explained = whiten(block.L, cross)
         padded = pad(explained, (0, self._largest - len(sites)))
         return torch.column_stack([padded, explained @ block.F, explained @ self._residuals[k]])
