@@ -29,6 +29,7 @@ _LENGTHSCALE_SPREAD, _VARIANCE_SPREAD = 0.7, 1.5
 _SEARCH, _HEAD_START = {"maxiter": 40, "ftol": 1e-4}, 200.0
 _JOINT_SITES = 8192  # about the most that the parameters common to all regions are fitted to
 _FEWEST_JOINT_REGIONS = 16
+_AS_NOISE = 0.9
 
 
 class Layout(SizedByState):
@@ -108,13 +109,14 @@ class AdditiveParameters:
         if seconds is not None:
             settings["timeout_sec"] = seconds / (1 + two_stage + (some is not None))
         part, part_sizes = some or (sample, sizes)
-        only = None
+        only, starts = None, self.starts(sample.X)
         if two_stage:
             self._fit_global_stage(part, settings)
+            starts += [{**start, **self._as_noise(part)} for start in starts[-2:]]
             local = (self.local_kernel, self.layout, self.likelihood)
             only = [p for module in local for p in module.parameters()]
         loss = self._penalised(part, lambda: self.data_loss(part, part_sizes))
-        minimize_loss(self.model, loss, self.starts(sample.X), only=only, **settings)
+        minimize_loss(self.model, loss, starts, only=only, **settings)
         if some is not None:
             self.fit_regions(sample, sizes, range(len(sizes)), self._beta(sample), deadline)
 
@@ -178,6 +180,18 @@ class AdditiveParameters:
         only = [*self.global_kernel.parameters(), self.local_kernel.raw_outputscale]
         starts = lengthscale_starts(self.global_kernel, input_scale(sample.X))
         minimize_loss(self.model, self._penalised(sample, loss), starts, only=only, **settings)
+
+    @torch.no_grad()
+    def _as_noise(self, sample: Sample) -> Start:
+        """Most of what the global stage left over as noise, which it cannot tell from detail."""
+        kernel, noise = self.local_kernel, self.likelihood.noise_covar
+        if not noise.raw_noise.requires_grad or not sample.unit.any():
+            return {}
+        level = noise.noise + _AS_NOISE * kernel.outputscale / sample.unit.mean()
+        return {
+            noise.raw_noise: noise.raw_noise_constraint.inverse_transform(level),
+            kernel.raw_outputscale: kernel.raw_outputscale + math.log(1 - _AS_NOISE),
+        }
 
     @torch.no_grad()
     def _beta(self, sample: Sample) -> Tensor:
