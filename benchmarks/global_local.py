@@ -1,6 +1,6 @@
 """CGLO and PGLO on the 25 peaks: the thesis's tables 4.2 and 5.3.
 
-python benchmarks/global_local.py {gap,thesis,tsso,arrival,speedup} [--seeds N] [--sleep] [--quick]
+python benchmarks/global_local.py {gap,thesis,arrival,speedup} [--seeds N] [--sleep] [--quick]
 
 `arrival` models the clock unless `--sleep` is given. `speedup` always sleeps, so run it on a quiet
 machine.
@@ -15,24 +15,14 @@ from common import header, mean_and_error, row, timed
 
 # isort: split
 import numpy as np
+from compare_suite import FIRST_SEED
 
 from botorch_ext import maximize
 from botorch_ext.problems import peaks
 
 PEAKS = peaks()
 SLEEP = 0.01
-THESIS = {
-    "design_size": 40,
-    "design_replications": 20,
-    "replications": 10,
-    "num_candidates": 20,
-    "points_per_step": 1,
-    "max_points": 10,
-    "cluster_replications": 1,
-    "local_candidates": "normal",
-    "local_criterion": "mei",
-    "recommend": "sample",
-}
+THESIS = {"published": True}
 
 
 def sleeping(simulate):
@@ -45,9 +35,13 @@ def sleeping(simulate):
     return slow
 
 
-def gaps(method, options, budgets, arguments, seeds):
+def seeds_of(arguments):
+    return range(FIRST_SEED, FIRST_SEED + (2 if arguments.quick else arguments.seeds))
+
+
+def gaps(method, options, budgets, arguments):
     header("method", "budget", "seeds", "mean gap", "median gap", "on the best peak", "CPU s a run")
-    seeds = range(arguments.seeds or (2 if arguments.quick else seeds))
+    seeds = seeds_of(arguments)
     for budget in [1000] if arguments.quick else arguments.budgets or budgets:
         runs = [
             timed(maximize, PEAKS.simulate, PEAKS.space, budget, method, s, options) for s in seeds
@@ -59,15 +53,12 @@ def gaps(method, options, budgets, arguments, seeds):
 
 
 def gap(arguments):
-    gaps("cglo", {}, [5000, 10_000], arguments, seeds=30)
+    gaps("cglo", {}, [5000, 10_000], arguments)
 
 
 def thesis(arguments):
-    gaps("cglo", THESIS, [5000], arguments, seeds=30)
-
-
-def tsso(arguments):
-    gaps("tsso", {}, [5000, 10_000], arguments, seeds=30)
+    gaps("cglo", THESIS, [5000], arguments)
+    gaps("pglo", THESIS, [5000], arguments)
 
 
 def time_to_one_percent(method, options, q, budget, seed, sleep):
@@ -94,7 +85,7 @@ def time_to_one_percent(method, options, q, budget, seed, sleep):
 def arrival(arguments):
     header("method", "q", "seconds", "arrived", "load average")
     budget = 600 if arguments.quick else 5000
-    seeds = range(arguments.seeds or (2 if arguments.quick else 8))
+    seeds = seeds_of(arguments)
     starts = [("multistart-pattern", {"start": start}) for start in ("lhs", "qei")]
     for q in (8, 4, 1):
         for method, options in [("pglo", {}), *starts]:
@@ -121,10 +112,10 @@ def speedup(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gap, thesis, tsso, arrival, speedup)}
+    parts = {part.__name__: part for part in (gap, thesis, arrival, speedup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--budgets", type=int, nargs="+")
     parser.add_argument("--sleep", action="store_true")
     parser.add_argument("--quick", action="store_true")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_ext.checks import check_choice, check_count, count_or
+from botorch_ext.checks import check_count, count_or
 from botorch_ext.models.inducing import BANDS, contour_clusters, contour_lines
 from botorch_ext.search.method import Plan
 from botorch_ext.search.penalties import tamed
@@ -14,7 +14,8 @@ from botorch_ext.search.run import Request, Run, requests
 from botorch_ext.search.surrogate import noise
 
 _STEPS = 40  # of the local search in a run, if each took a whole share of the budget
-_ALLOCATED = 0.5  # to OCBA, for each replication of a step: more picks surer, and finds less
+_STEPS_A_REGION, _PUBLISHED_STEPS = 3, 10  # at most; the thesis gives no value
+_ALLOCATED = 0.15  # to OCBA, for each replication of a step: more picks surer, and finds less
 
 
 class Cglo(RegionSearch):
@@ -26,10 +27,10 @@ class Cglo(RegionSearch):
         max_points: `n_max`, the most new sites before the global stage is due again.
         allocation_budget: `B_b`, the replications that OCBA spends in each iteration.
         cluster_replications: `v_min`, the most that a site gets in an iteration to settle its band.
-        local_candidates: "normal" draws them about the last point. "mixed" adds some that are
-            spread over the region, and some near its best sites.
         shared: See `RegionSearch`.
     """
+
+    plain_candidates = "normal"  # about the last point
 
     def __init__(
         self,
@@ -37,50 +38,46 @@ class Cglo(RegionSearch):
         points_per_step: int | None = None,
         max_points: int | None = None,
         allocation_budget: int | None = None,
-        cluster_replications: int = 0,
-        local_candidates: str = "mixed",
+        cluster_replications: int | None = None,
         **shared: Any,
     ) -> None:
         super().__init__(run, **shared)
-        usual = max(self.sites / _STEPS, math.ceil(run.batch_size / self.replications))
+        for_workers = math.ceil(run.batch_size / self.replications)
+        usual = for_workers if self.published else max(self.sites / _STEPS, for_workers)
         self.points_per_step = count_or("points_per_step", points_per_step, usual)
-        self.max_points = count_or("max_points", max_points, 3 * self.points_per_step)
+        usual = (_PUBLISHED_STEPS if self.published else _STEPS_A_REGION) * self.points_per_step
+        self.max_points = count_or("max_points", max_points, usual)
         usual = max(_ALLOCATED * self.points_per_step * self.replications, run.batch_size)
         self.allocation_budget = count_or("allocation_budget", allocation_budget, usual)
-        self.cluster_replications = check_count("cluster_replications", cluster_replications, 0)
-        check_choice("local_candidates", local_candidates, ("mixed", "normal"))
-        self.mixed = local_candidates == "mixed"
+        most = int(self.published) if cluster_replications is None else cluster_replications
+        self.cluster_replications = check_count("cluster_replications", most, 0)
 
     def batches(self) -> Plan:
         run = self.run
         yield from self.design()
         while run.remaining >= self.max_points * self.replications:
-            start, region = self._global_search()
-            yield from self._local_search(start, region)
+            (start,) = self.promising()
+            yield from self._local_search(start, int(self.region(start[None])[0]))
             yield self._allocate(start)
         while True:
             rows = self.run.observed()
             yield requests(run.observations.X[rows], self.ocba(rows, self.allocation_budget))
 
-    def _global_search(self) -> tuple[np.ndarray, int]:
-        """Step 3: the candidate with the highest gEI, and its region."""
-        best = self.promising()
-        return best[0], int(self.region(best)[0])
-
     def _local_search(self, centre: np.ndarray, region: int) -> Plan:
         """Step 4.1, until the region gains an inducing point or (4.7) prefers another region."""
         clusters, left = self._clusters(region), self.max_points
         while True:
-            candidates = [self.around(centre)]
-            if self.mixed:
-                candidates += [self.uniform(region), self.near_best(region)]
-            X = self.new_points(region, np.vstack(candidates), min(left, self.points_per_step))
+            X = self.mixed_candidates(region, centre[None]) if self.mixed else self.around(centre)
+            X = self.new_points(region, X, min(left, self.points_per_step))
             if not len(X):
                 return None
             yield requests(X, self.replications)
             centre, left = X[-1], left - len(X)
-            if not left or self._clusters(region) > clusters or self._global_search()[1] != region:
+            if not left or self._clusters(region) > clusters or self._prefers_another(region):
                 return None
+
+    def _prefers_another(self, region: int) -> bool:
+        return self.region(self.by_global_improvement(1))[0] != region
 
     def _allocate(self, start: np.ndarray) -> list[Request]:
         """Step 4.2, in the region of `start`: the larger of each site's two claims."""

@@ -12,6 +12,7 @@ from botorch_ext.search.pending import pick_in_turn
 from botorch_ext.search.run import Run, requests
 
 _CANDIDATES = 512
+_HALVINGS = 5  # before a search ends by default: more refine further, into the noise
 
 
 class MultistartPattern(AdditiveModelSearch):
@@ -56,7 +57,7 @@ class MultistartPattern(AdditiveModelSearch):
         self.q = count_or(
             "searches", searches, min(run.batch_size, self.sites / (POLLS_A_SEARCH * 2 * run.dim))
         )
-        self.mesh, self.min_mesh = read_meshes(mesh, min_mesh, 0.1)
+        self.mesh, self.min_mesh = read_meshes(mesh, min_mesh, 0.1, _HALVINGS)
         self.search_points = count_or("search_points", search_points, 200, minimum=2)
         self._waiting = np.empty((0, run.space.dim))
 

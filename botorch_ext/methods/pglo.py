@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from botorch_ext.checks import check_choice, count_or
+from botorch_ext.checks import count_or
 from botorch_ext.search.method import Plan
 from botorch_ext.search.pattern import POLLS_A_SEARCH, PatternSearch, poll_together, read_meshes
 from botorch_ext.search.regions import RegionSearch
 from botorch_ext.search.run import Run, requests
 
+_MESH = 0.25  # the first step, as a share of the design's spacing
+_POLLS, _HALVINGS = 2, 1  # either ends a search: more leave fewer starts, and poll into the noise
 _ALLOCATED = 0.25  # to OCBA, for each replication of the search: more picks surer, and finds less
 
 
@@ -24,10 +26,10 @@ class Pglo(RegionSearch):
         mesh: The searches' first step, as a share of each variable's range.
         min_mesh: `M_min`: the searches restart once the step of one is down to this.
         allocation_budget: `B_a`, the replications that OCBA spends in each iteration.
-        local_candidates: "uniform" spreads them over the region. "mixed" adds some near its best
-            sites.
-        shared: See `RegionSearch`.
+        shared: See `RegionSearch`. The searches move by the means that `recommend` names.
     """
+
+    plain_candidates = "uniform"  # over the region
 
     def __init__(
         self,
@@ -38,7 +40,6 @@ class Pglo(RegionSearch):
         mesh: float | None = None,
         min_mesh: float | None = None,
         allocation_budget: int | None = None,
-        local_candidates: str = "mixed",
         **shared: Any,
     ) -> None:
         super().__init__(run, **shared)
@@ -47,20 +48,20 @@ class Pglo(RegionSearch):
             "searches", searches, min(run.batch_size, self.sites / (POLLS_A_SEARCH * poll))
         )
         count_or("num_candidates", shared.get("num_candidates"), q, minimum=q)
-        self.pattern_points = count_or("pattern_points", pattern_points, 2 * q * poll)
+        self.pattern_points = count_or("pattern_points", pattern_points, _POLLS * q * poll)
         self.max_points = count_or("max_points", max_points, q + self.pattern_points)
-        self.mesh, self.min_mesh = read_meshes(mesh, min_mesh, self.design_spacing / 4)
+        self.mesh, self.min_mesh = read_meshes(
+            mesh, min_mesh, _MESH * self.design_spacing, _HALVINGS
+        )
         usual = max(_ALLOCATED * self.max_points * self.replications, run.batch_size)
         self.allocation_budget = count_or("allocation_budget", allocation_budget, usual)
-        check_choice("local_candidates", local_candidates, ("mixed", "uniform"))
-        self.mixed = local_candidates == "mixed"
 
     def batches(self) -> Plan:
         run = self.run
         yield from self.design()
         while True:
             # Step 3: each of the q candidates earns its region one search.
-            promising = self.promising(self.q, self.max_points / self.q)
+            promising = self.promising(self.q)
             yield from self._local_search(promising)
             rows = self.run.observed()
             counts = self.ocba(rows, min(self.allocation_budget, run.remaining))
@@ -76,18 +77,20 @@ class Pglo(RegionSearch):
             searches = [PatternSearch(run, x, self.mesh) for x in starts]
             restart = min(last, len(data) + self.pattern_points)
             while len(data) < restart and all(s.mesh > self.min_mesh for s in searches):
-                self.model()
-                if batch := poll_together(run, searches, self.replications):
+                batch = poll_together(run, searches, self.replications)
+                if self.mixed:  # a mesh alone would never get closer than its last step
+                    batch += requests(self.summit(), self.replications)
+                if batch:
                     yield batch
+                model = self.model()
                 for search in searches:
-                    search.move()
+                    search.move(model if self.recommender.surrogate else None)
         return None
 
     def _starts(self, promising: np.ndarray) -> np.ndarray:
-        starts = []
-        for region, q in zip(*np.unique(self.region(promising), return_counts=True), strict=True):
-            candidates = [self.uniform(region)]
-            if self.mixed:
-                candidates.append(self.near_best(region))
-            starts.append(self.new_points(region, np.vstack(candidates), q))
+        starts, regions = [], self.region(promising)
+        for region in np.unique(regions):
+            own = promising[regions == region]
+            X = self.mixed_candidates(region, own) if self.mixed else self.uniform(region)
+            starts.append(self.new_points(region, X, len(own)))
         return np.vstack(starts)

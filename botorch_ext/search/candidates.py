@@ -53,6 +53,18 @@ def neighbours(run: Run, parents: np.ndarray, largest_step: float) -> np.ndarray
     return scatter(run, centres, sd, moved)
 
 
+def along_axes(run: Run, x: np.ndarray, n: int) -> np.ndarray:
+    """Up to `n` feasible points that differ from `x` in one variable, over its whole range.
+
+    Where variables act much alone, a better basin lies that way, and random points would miss it.
+    """
+    space = run.space
+    others = space.sample(n, run.rng)
+    is_moved = run.rng.integers(space.dim, size=(len(others), 1)) == np.arange(space.dim)
+    X = space.admit(np.where(is_moved, others, x).astype(float))
+    return X[run.viable(X)]
+
+
 class CriterionSearch:
     """Maximises a criterion over random candidates, and then around the best of them.
 

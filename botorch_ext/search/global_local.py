@@ -54,8 +54,7 @@ class AdditiveModelSearch(Method):
     ) -> None:
         super().__init__(run)
         total = run.total
-        usual = max(2, math.sqrt(total) / _SITES_A_ROOT, total / _MOST_SITES)
-        self.replications = count_or("replications", replications, usual)
+        self.replications = count_or("replications", replications, self.replications_for(run))
         self.sites = max(1, total // self.replications)
         usual = max(2, self.replications / 2)
         self.design_replications = count_or("design_replications", design_replications, usual)
@@ -73,6 +72,11 @@ class AdditiveModelSearch(Method):
         self.recommender = Recommender.named(recommend, run, self.surrogate)
         self._regions: Regions | None = None
         self._outliers: float | None = None
+
+    @staticmethod
+    def replications_for(run: Run) -> float:
+        """The default of `replications`."""
+        return max(2, math.sqrt(run.total) / _SITES_A_ROOT, run.total / _MOST_SITES)
 
     def recommend(self, final: bool) -> Recommendation:
         answer = self.recommender.recommend(final)
@@ -109,7 +113,7 @@ class AdditiveModelSearch(Method):
         return self.surrogate.ocba(rows, budget)
 
     def _build(self, X: Tensor, *data: Any, input_transform: Any) -> AdditiveGlobalLocalGP:
-        options: dict[str, Any] = {"input_transform": input_transform}
+        options: dict[str, Any] = {"input_transform": input_transform, "estimation": "two-stage"}
         options["inducing_points"] = min(_MOST_INDUCING, _INDUCING_A_VARIABLE * self.run.dim)
         if self._regions is None:
             if len(X) <= _CROWDED * self.num_regions / 2:

@@ -1,23 +1,23 @@
-"""Compass search on sample means (Torczon, 1997), with several searches sharing each batch."""
+"""Compass search (Torczon, 1997), with several searches sharing each batch."""
 
 from typing import Any
 
 import numpy as np
 
 from botorch_ext.checks import check_number
+from botorch_ext.models.base import SimulationGP
 from botorch_ext.search.run import Request, Run, requests
+from botorch_ext.search.surrogate import moments
 from botorch_ext.space import distinct_rows
 
 POLLS_A_SEARCH = 10  # the fewest that the budget must allow before a further search is added
-_HALVINGS = 5  # before a search ends by default: more refine further, into the noise
 
 
-def read_meshes(mesh: Any, min_mesh: Any, usual: float) -> tuple[float, float]:
+def read_meshes(mesh: Any, min_mesh: Any, usual: float, halvings: int) -> tuple[float, float]:
     """The first and the last mesh size, as shares of each variable's range."""
     first = check_number("mesh", usual if mesh is None else mesh, 0, 1)
-    return first, first / 2**_HALVINGS if min_mesh is None else check_number(
-        "min_mesh", min_mesh, 0, first
-    )
+    last = first / 2**halvings if min_mesh is None else check_number("min_mesh", min_mesh, 0, first)
+    return first, last
 
 
 class PatternSearch:
@@ -50,11 +50,13 @@ class PatternSearch:
         self.visited = distinct_rows(np.vstack([self.visited, self._polled]))
         return self._polled[1:]
 
-    def move(self) -> None:
-        """Act on the outputs at the polled points. One with no output is the worst."""
+    def move(self, model: SimulationGP | None = None) -> None:
+        """Act on the polled points' sample means, or the `model`'s. One with no output is worst."""
         data = self.run.observations
         means, rows = self.run.sign * data.mean, map(data.index, self._polled)
         loss = np.array([np.nan if row is None else means[row] for row in rows])
+        if model is not None:
+            loss = np.where(np.isnan(loss), loss, self.run.sign * moments(model, self._polled)[0])
         if best := int(np.nan_to_num(loss, nan=np.inf).argmin()):
             self.x = self._polled[best]
         else:

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import noisy_rows, uniform
+from botorch.optim import optimize_acqf_discrete
+from helpers import close, noisy_rows, tensor, uniform
 
 from botorch_ext import Optimizer, Space, maximize, minimize
+from botorch_ext.acquisition import LogGlobalExpectedImprovement
 from botorch_ext.acquisition.belief import form_belief
 from botorch_ext.acquisition.improvement import (
     LogAugmentedExpectedImprovement,
@@ -108,12 +110,16 @@ def test_cglo_searches_and_allocates_within_one_lasting_region():
 @pytest.mark.parametrize(("steepness", "usual"), [(0.5, "gEI"), (1e6, "inducing point")])
 def test_cglo_leaves_a_region_exactly_when_the_switching_rule_says(steepness, usual):
     options = {**SMALL, "num_regions": 3, "points_per_step": 1, "max_points": 6}
-    options["steepness"] = steepness
+    options |= {"steepness": steepness, "num_candidates": 20}
     optimizer = Optimizer(SQUARE, 2000, maximize=False, method="cglo", options=options)
     answer(optimizer)
     method, data, seen = optimizer._study.method, optimizer._study.run.observations, set()
+
+    def preferred():
+        return method.region(method.by_global_improvement(1))[0]
+
     for _ in range(4):
-        region, limit = method._global_search()[1], len(data) + 6
+        region, limit = preferred(), len(data) + 6
         clusters, reason = method._clusters(region), None
         while reason is None:
             sites = len(data)
@@ -121,7 +127,7 @@ def test_cglo_leaves_a_region_exactly_when_the_switching_rule_says(steepness, us
             assert len(data) == sites + 1
             if method._clusters(region) > clusters:
                 reason = "inducing point"
-            elif method._global_search()[1] != region:
+            elif preferred() != region:
                 reason = "gEI"
             elif len(data) == limit:
                 reason = "max_points"
@@ -169,6 +175,7 @@ def test_a_pattern_search_converges_and_never_repeats_a_point():
 def test_pglo_restarts_when_a_mesh_is_fine_enough():
     options = {**SMALL, "searches": 3, "mesh": 1e-3, "min_mesh": 3e-4}
     options |= {"max_points": 500, "pattern_points": 500, "allocation_budget": 1}
+    options["published"] = True
     optimizer = Optimizer(SQUARE, 5000, maximize=False, method="pglo", options=options)
     answer(optimizer)
     for _ in range(2):
@@ -179,6 +186,39 @@ def test_pglo_restarts_when_a_mesh_is_fine_enough():
             steps = np.abs(polled[:, None] - starts).sum(-1)
             assert steps.min(1) == pytest.approx(mesh, rel=1e-6) or np.isin(polled, [0, 1]).any()
             assert set(steps.argmin(1)) == {0, 1, 2}
+
+
+def test_pglo_reaches_its_smallest_mesh_by_default(monkeypatch):
+    meshes, move = [], PatternSearch.move
+    monkeypatch.setattr(PatternSearch, "move", lambda s, m: (move(s, m), meshes.append(s.mesh)))
+    optimizer = Optimizer(SQUARE, 300, maximize=False, method="pglo")
+    while not optimizer.done:
+        answer(optimizer)
+    assert min(meshes) == optimizer._study.method.min_mesh
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_pglo_shares_its_searches_by_botorchs_sequential_choice_of_gei(published):
+    options = {**SMALL, "design_size": 40, "searches": 6, "published": published, "steepness": 3}
+    optimizer = Optimizer(SQUARE, 4000, maximize=False, method="pglo", options=options)
+    answer(optimizer)
+    method = optimizer._study.method
+    X, q = tensor(method._candidates(6)), 6 if published else 3
+    criterion = LogGlobalExpectedImprovement(method.model(), X, 3, maximize=False)
+    close(method.promising(6)[-q:], optimize_acqf_discrete(criterion, q, X)[0])
+
+
+@pytest.mark.parametrize("method", ["cglo", "pglo"])
+def test_published_sets_the_defaults_and_an_option_overrides_them(method):
+    def built(**options):
+        return Optimizer(SQUARE, 5000, maximize=False, method=method, options=options)._study.method
+
+    ours, thesis = built(), built(published=True)
+    assert (thesis.design_size, thesis.design_replications, thesis.replications) == (40, 10, 10)
+    assert thesis.steepness == thesis.sites / (10 * 20)  # section 4.3.2.2
+    assert (thesis.recommender.surrogate, thesis.mixed, ours.mixed) == (None, False, True)
+    mixed = built(published=True, local_candidates="mixed", design_size=12)
+    assert (mixed.mixed, mixed.design_size) == (True, 12)
 
 
 def test_pglo_runs_different_points_on_all_workers_at_once():
