@@ -13,6 +13,7 @@ from botorch_ext.methods.gmia_tracker import Tracker, log_improvements, more_tel
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.lattice import LatticeGMRF, read_lattice
 from botorch_ext.search.design import MOST_SITES, farthest, first_design, read_design_size
+from botorch_ext.search.goal import CONFIDENCE
 from botorch_ext.search.method import Method, Plan, Recommendation, Trait
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Run, requests
@@ -48,12 +49,14 @@ class Gmia(Method):
         random_candidates: The paper's s, how many of those are random; none by default.
         neighbourhood: As for `LatticeGMRF`.
         field: As for `LatticeGMRF`.
-        confidence: The model's probability, 0.95 by default, that no node beats the answer by more
-            than `delta`. With 0, the run stops by CEI alone.
+        confidence: The model's probability, by default the run's, that no node beats the answer by
+            more than `delta`. With 0, the run stops by CEI alone.
         exploration: The share of visits that go to the least certain node, whatever its CEI.
     """
 
-    refuses = frozenset(Trait)  # its model joins whole numbers that are one apart, and no others
+    claims = frozenset({Trait.CONFIDENCE})
+    # Its model joins whole numbers that are one apart, and no others.
+    refuses = frozenset(Trait) - claims
 
     def __init__(
         self,
@@ -72,10 +75,11 @@ class Gmia(Method):
         exploration: float = 0.2,
     ) -> None:
         super().__init__(run)
-        for name, value in (("patience", patience), ("confidence", confidence)):
-            if delta is None and value is not None:
+        is_set = confidence is not None or run.goal.confidence != CONFIDENCE
+        for name, is_given in (("patience", patience is not None), ("confidence", is_set)):
+            if delta is None and is_given:
                 raise ValueError(f"`{name}` applies only with `delta`. Set that, or omit `{name}`.")
-        confidence = 0.95 if confidence is None else confidence
+        confidence = run.goal.confidence_with(confidence)
         self.confidence = check_number("confidence", confidence, low=0, high=1, closed=True)
         self.delta = None if delta is None else check_number("delta", delta, low=0)
         self.patience = check_count("patience", 10 if patience is None else patience)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from botorch_ext.checks import check_count, check_number
 from botorch_ext.observations import Observations
 from botorch_ext.search import estimates
-from botorch_ext.search.method import Method, Plan, Recommendation
+from botorch_ext.search.method import Method, Plan, Recommendation, Trait
 from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.run import Request, Run, requests
 
@@ -32,23 +32,25 @@ class KimNelson(Method):
         run: The run.
         delta: The smallest difference worth detecting, in the output's units. By default, the
             smallest with which the procedure is sure to end within the budget.
-        confidence: The probability of correct selection, `1 - α`.
+        confidence: The probability of correct selection, `1 - α`. By default the run's.
         first_stage: `n₀`, the replications of every solution from which variances are estimated.
             By default 10, or fewer if that would take over half of the budget. While outputs
             mostly tie, the default doubles within that half.
     """
 
+    claims = frozenset({Trait.CONFIDENCE})
     allows_common_random_numbers = True
 
     def __init__(
         self,
         run: Run,
         delta: float | None = None,
-        confidence: float = 0.95,
+        confidence: float | None = None,
         first_stage: int | None = None,
     ) -> None:
         super().__init__(run)
         self.delta = None if delta is None else check_number("delta", delta, low=0)
+        confidence = run.goal.confidence_with(confidence)
         self.confidence = check_number("confidence", confidence, low=0.5, high=1, closed=True)
         size = run.space.box_size
         if size > _LARGEST_BOX or len(run.space.points) > _MOST_SOLUTIONS:

@@ -60,6 +60,12 @@ class Goal:
         levels = {(limit.output, limit.sign): limit.level for limit in self.limits}
         return {name: (levels.get((name, -1)), levels.get((name, 1))) for name, _ in levels}
 
+    def confidence_with(self, option: float | None) -> float:
+        """The confidence of a method that also has an `option` of that name."""
+        if option is not None and self.confidence != CONFIDENCE:
+            raise ValueError("`confidence` is given as an argument and as an option. Give one.")
+        return self.confidence if option is None else option
+
     def mismatch(self, names: Collection[str]) -> str | None:
         """Why a replication with outputs of these `names` is of no use, if it is not."""
         if missing := [name for name in self.outputs if name not in names]:

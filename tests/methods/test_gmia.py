@@ -276,3 +276,14 @@ def test_a_journal_resumes_to_the_same_run(tmp_path):
 def test_bad_arguments(space, options, message):
     with pytest.raises(ValueError, match=message):
         Optimizer(space, 100, maximize=False, method="gmia", options=options)
+
+
+@pytest.mark.parametrize("method", ["gmia", "kn"])
+def test_the_runs_confidence_is_the_methods(method):
+    def start(**options):
+        settings = {"maximize": False, "method": method, "confidence": 0.8}
+        return Optimizer(Space([(0, 9)], True), 500, options=options, **settings)._study.method
+
+    assert start(delta=1).confidence == 0.8
+    with pytest.raises(ValueError, match="Give one"):
+        start(delta=1, confidence=0.9)
