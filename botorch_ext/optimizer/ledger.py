@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Iterable
 from itertools import islice
-from typing import Protocol
+from typing import Any, Protocol
+
+import numpy as np
 
 from botorch_ext.optimizer.study import Study
 from botorch_ext.optimizer.witness import Witness
@@ -59,16 +61,17 @@ class Ledger:
         """Keep the outcomes of `task`'s first replications, until the next `ask`."""
         self.study.outstanding.arrive(task.x, task.first, outcomes)
         self._write(Results(task.x, task.first, outcomes))
-        for index, outcome in enumerate(outcomes, task.first):
-            if isinstance(outcome, Output):
-                self._listen(Delivery(task.x, [outcome.value], 0, [task.label(index)]))
+        numbered = enumerate(outcomes, task.first)
+        self._listen(
+            task.x, ((o.value, task.label(i)) for i, o in numbered if isinstance(o, Output))
+        )
 
     def tell(self, delivery: Delivery) -> None:
         """Pass on at once what a user has told. If it cannot be written, nothing changes."""
         self._write(delivery)
         self.study.outstanding.settle(delivery.x, len(delivery.values) + delivery.failures)
         self.study.receive(delivery)
-        self._listen(delivery)
+        self._listen(delivery.x, zip(delivery.values, delivery.streams, strict=True))
 
     def void(self, tasks: list[Task]) -> None:
         """Take back the failures of `tasks`, so that a resumed run tries them again."""
@@ -113,7 +116,7 @@ class Ledger:
         for x, values, failures, streams, _ in study.outstanding.deliveries():
             earlier.add(x, values, failures, streams)
         if earlier.count.any():
-            study.mismatch(earlier.outputs)  # sets the names, even if none has been passed on yet
+            study.name_outputs(earlier.outputs)  # even if none has been passed on yet
         self._witness = Witness(run, earlier)
 
     def _survey(self, past: Iterable[Record], source: str) -> int:
@@ -170,12 +173,12 @@ class Ledger:
         study.restart()
         self._write(Stage(run.budget, keeps_pending))
 
-    def _listen(self, delivery: Delivery) -> None:
-        run = self.study.run
-        pairs = zip(delivery.values, delivery.streams, strict=True)
-        if run.doubt is None and any(
-            self._witness.contradicts(delivery.x, *pair) for pair in pairs
-        ):
+    def _listen(self, x: np.ndarray, outputs: Iterable[tuple[Any, int]]) -> None:
+        """Show the witness some `outputs` at `x`, each with its stream."""
+        run, witness = self.study.run, self._witness
+        if run.doubt or not witness.has_earlier:
+            return
+        if any(witness.contradicts(x, *pair) for pair in outputs):
             run.doubt = _CHANGED
             self._write(Caveat(_CHANGED))
             warnings.warn(_CHANGED, stacklevel=1)

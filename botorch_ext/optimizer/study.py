@@ -165,9 +165,14 @@ class Study:
         if names == self._names:
             return None
         reason = self.run.goal.mismatch(names)
-        if reason is None and self._names is None:
-            self._names = names
+        if reason is None:
+            self.name_outputs(names)
         return reason or mismatch(names, self._names or ())
+
+    def name_outputs(self, names: tuple[str, ...]) -> None:
+        """Set the names that every replication must have, unless they are set."""
+        if self._names is None:
+            self._names = names
 
     def read(self, x: Any, values: Any, failures: int, streams: ArrayLike | None) -> Delivery:
         """Check what a user tells. `Optimizer.tell` describes the arguments."""
@@ -184,8 +189,8 @@ class Study:
         run, (x, values, failures, streams, drew) = self.run, delivery
         run.observations.add(x, values, failures, streams)
         run.spent += len(values) + failures
-        if values and self._names is None:
-            self._names = run.observations.outputs
+        if values:
+            self.name_outputs(run.observations.outputs)
         if drew is not None:
             run.drew = run.drew or drew
         self._count_pending_at(site_key(x))

@@ -30,13 +30,16 @@ class Witness:
         self._places = run.space.embed(earlier.X[self._rows])
         self._repeats: dict[bytes, list[Any]] = defaultdict(list)
         # At new sites and at old ones: the looks that are left, and what they showed, by stream.
-        self._looks = [_LOOKS * bool(len(self._rows))] * 2
+        self._looks = [_LOOKS, _LOOKS]
         self._sides: list[dict[int, list[int]]] = [defaultdict(list), defaultdict(list)]
+
+    @property
+    def has_earlier(self) -> bool:
+        """Whether there is anything to contradict."""
+        return bool(len(self._rows))
 
     def contradicts(self, x: np.ndarray, value: Any, stream: int) -> bool:
         """Take in what one replication has returned, and say whether that settles the matter."""
-        if not len(self._rows):
-            return False
         is_old = self._earlier.index(x) is not None
         if self._looks[is_old]:
             self._looks[is_old] -= 1

@@ -6,7 +6,7 @@ wrong altogether. So its evidence is discounted, and the point's own replication
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -55,12 +55,17 @@ def ends(
     A sample that has missed its long tail has both too mild a mean and too small a variance. So
     each side allows for more `jumps` than were seen, as Wilson (1927) does for 0/1 outputs.
     """
-    reach = []
+    sides = []
     for jump, count in zip(jumps, tests, strict=True):
-        pull = jump * _quantile(math.inf, count) ** 2 / (2 * n)
         half = _quantile(dof, count) * math.sqrt(variance) if dof > 0 else math.inf
-        reach.append(pull + math.hypot(half, pull) + DOUBLE * abs(mean))
-    return float(mean - reach[0]), float(mean + reach[1])
+        sides.append(reach(half, jump, n, _quantile(math.inf, count)) + DOUBLE * abs(mean))
+    return float(mean - sides[0]), float(mean + sides[1])
+
+
+def reach(half: Any, jump: float, n: Any, z: Any) -> Any:
+    """A normal interval's `half` width at `z` standard errors, widened towards unseen jumps."""
+    pull = jump * z * z / (2 * n)
+    return pull + np.hypot(half, pull)
 
 
 def rarity(run: Run, x: np.ndarray) -> float:

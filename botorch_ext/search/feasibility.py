@@ -42,8 +42,7 @@ class Excess(NamedTuple):
     def needed(self, confidence: float) -> np.ndarray:
         """The room that would make `chance` reach `confidence`."""
         z = special.stdtrit(max(self.dof, 1), confidence)
-        pull = self.jump * z * z / (2 * self.worth)
-        return pull + np.hypot(z * np.sqrt(self.variance), pull)
+        return estimates.reach(z * np.sqrt(self.variance), self.jump, self.worth, z)
 
 
 def jump_towards(run: Run, limit: Limit, row: int) -> float:

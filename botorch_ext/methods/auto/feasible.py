@@ -21,6 +21,8 @@ from botorch_ext.space import distinct_rows
 # Candidates lie so many standard deviations inside the limits, and so many more are drawn.
 _RUNGS = np.r_[np.arange(-1, 5, 0.15), np.geomspace(5, 60, 12)]
 _DRAWN, _KNOWN = 40, 40
+_Z = 1.645  # the margin at which a skewed output's standard deviation is taken
+_ONCE_FRESH = 0.01  # of that error's variance, which keeps the rungs apart
 _SURE = 0.99  # the chance of passing, at which a site is one to fall back on
 _SECURING = 3  # the parts that are left when there must be such a site
 # The best chance of passing below which only safety counts; below which, if the safest point has
@@ -52,12 +54,13 @@ class FeasibleCheck:
     parts, is_lost = 8, False
 
     def __init__(self, run: Run) -> None:
-        self._run, self._frozen = run, list[Merit]()
+        self._run = run
+        self._frozen: Merit | None = None  # the view from before any fresh output
         self._asked: dict[bytes, Fresh] = {}
 
     def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
-        self._frozen = self._frozen or [merit]
-        run, cube, (merit,), fresh = self._run, evidence.cube, self._frozen, self._fresh(evidence)
+        merit = self._frozen = self._frozen or merit
+        run, cube, fresh = self._run, evidence.cube, self._fresh(evidence)
         X = self._candidates(evidence, merit, fresh, left)
         outlook = self._outlook(evidence, merit, fresh, X)
         loss, passes = outlook.objective, self._passes(outlook, left, bool(fresh))
@@ -82,7 +85,7 @@ class FeasibleCheck:
 
     def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
         run, data, fresh = self._run, self._run.observations, self._fresh(evidence)
-        merit = self._frozen[0] if fresh else merit
+        merit = self._frozen if fresh and self._frozen else merit
         known = np.unique(merit.objective.cells.row[merit.is_usable])
         X = distinct_rows(
             np.vstack(
@@ -137,53 +140,59 @@ class FeasibleCheck:
         if here is None:
             here = merit.objective.cells.row[merit.region.distance(merit.U).argmin()]
         most, excess = objective.count or run.observations.count.sum(), []
-        for limit, own, forecast in zip(run.goal.limits, runs[1:], limited, strict=True):
+        noises = [forecast.noise(U) for forecast in limited]
+        for limit, own, forecast, noise in zip(
+            run.goal.limits, runs[1:], limited, noises, strict=True
+        ):
             mean, variance = forecast.moments(U, X)
-            worth = np.clip(forecast.noise(U) / variance.clip(1e-300), 1, most)
+            worth = np.clip(noise / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here)
             excess.append(
                 Excess(mean - limit.sign * limit.level, variance, worth, forecast.dof, jump)
             )
-        return _Outlook(objective.moments(U, X)[0], excess, [own.noise(U) for own in limited])
+        return _Outlook(objective.moments(U, X)[0], excess, noises)
 
     def _candidates(
         self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
     ) -> np.ndarray:
         """The `fresh` sites first. Then a ladder across the limits, good sites, and draws."""
         cube, region, centre = evidence.cube, merit.region, merit.region.centre
-        here = self._outlook(evidence, merit, fresh, cube.decode(centre[None]))
-        excess = np.array([own.mean[0] for own in here.excess]) / merit.scales
-        sd = [
-            own._replace(variance=own.variance + noise / (left + 100 * left * bool(fresh))).needed(
-                0.95
-            )[0]
-            / 1.645
-            for own, noise in zip(here.excess, here.noise, strict=True)
-        ] / merit.scales + 1e-7
-        _, normals, prices = merit.linearise(centre)
-        # From just beyond the limits that bind, back inside them by each rung's margin.
-        binds, correction = prices > 0, excess - merit.excess(centre[None])[0]
-        outward = np.linalg.pinv(normals[binds] @ region.shape) @ (2 * sd - excess).clip(0)[binds]
-        outward /= max(1.0, np.linalg.norm(outward) / region.reach)
-        beyond = np.tile(centre + cube.tangent(region.shape @ outward), (len(_RUNGS), 1))
-        ladder = merit.restore(beyond, correction + _RUNGS[:, None] * sd)
-        known = merit.U[nearby(merit)]
-        known = (
-            known[np.argsort(merit.moments(known)[0], kind="stable")[:_KNOWN]]
-            if len(known)
-            else known
-        )
+        ladder = self._ladder(evidence, merit, fresh, left)
         steps = np.diag(cube.steps(centre))[cube.steps(centre) > 0][: 2 * _DRAWN]
         others = np.vstack(
             [ladder, centre + steps, centre - steps, region.draw(_DRAWN, cube, self._run.rng)]
         )
         others = cube.admit(others, centre)
         others = others[evidence.barrier(merit).clearance(others) >= SAFE]
-        X = cube.decode(np.vstack([centre, others]))
-        rows = [merit.objective.cells.row[(u == merit.U).all(-1).argmax()] for u in known]
-        X = np.vstack([*(site.x for site in fresh), self._run.observations.X[rows], X])
+        known = np.flatnonzero(nearby(merit))
+        if len(known):
+            known = known[np.argsort(merit.moments(merit.U[known])[0], kind="stable")[:_KNOWN]]
+        sites = self._run.observations.X[merit.objective.cells.row[known]]
+        X = np.vstack(
+            [*(site.x for site in fresh), sites, cube.decode(np.vstack([centre, others]))]
+        )
         is_bad = np.r_[evidence.is_bad, False][self._run.observations.rows(X)]
         return distinct_rows(X if is_bad.all() else X[~is_bad])
+
+    def _ladder(
+        self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
+    ) -> np.ndarray:
+        """Points from just beyond the limits that bind, back inside them by each rung's margin."""
+        cube, region, centre = evidence.cube, merit.region, merit.region.centre
+        here = self._outlook(evidence, merit, fresh, cube.decode(centre[None]))
+        excess = np.array([own.mean[0] for own in here.excess]) / merit.scales
+        # Until there are fresh outputs, the error that those `left` will have counts too.
+        errors = [
+            own._replace(variance=own.variance + noise / left * (_ONCE_FRESH if fresh else 1))
+            for own, noise in zip(here.excess, here.noise, strict=True)
+        ]
+        sd = [own.needed(special.ndtr(_Z))[0] / _Z for own in errors] / merit.scales + 1e-7
+        _, normals, prices = merit.linearise(centre)
+        binds, correction = prices > 0, excess - merit.excess(centre[None])[0]
+        outward = np.linalg.pinv(normals[binds] @ region.shape) @ (2 * sd - excess).clip(0)[binds]
+        outward /= max(1.0, np.linalg.norm(outward) / region.reach)
+        beyond = np.tile(centre + cube.tangent(region.shape @ outward), (len(_RUNGS), 1))
+        return merit.restore(beyond, correction + _RUNGS[:, None] * sd)
 
     def _passes(self, outlook: _Outlook, left: int, has_fresh: bool) -> np.ndarray:
         """The chance of each point being shown to be feasible, if all that is `left` goes there."""
