@@ -197,6 +197,15 @@ class View:
         self._process = KrigingProcess(kernel, _constant, X, y, NUGGET * K.diagonal(), K)
         self._deviation = kernel.combination(X, self._process.system.weights())
 
+    @property
+    def caution(self) -> float:
+        """A factor from 1 to 2 on the standard deviations away from the sites.
+
+        It grows with the share of the shortest joint scale. A response that needs mostly that one
+        may well have finer peaks, and higher ones than a normal law would give.
+        """
+        return 1 + float(self.weights[TERMS - 1] / self.weights[:TERMS].sum())
+
     def shown(self) -> KrigingProcess:
         """The posterior of the response, less any fine detail that chance alone would suggest.
 
@@ -218,17 +227,18 @@ class View:
     def unexplained(self) -> float:
         """The standard deviation of detail that the cells' means show and no term has taken up."""
         system, error = self._process.system, self.noise.own / float(np.median(self.cells.size))
+        rough = self.noise.roughness  # which the fit has drawn towards 0, if it has seen it at all
+        tried = np.r_[0, rough, rough + error * _EXTRA]
         losses = [
             float(
                 KrigingSystem(
-                    self._K, system.noise + extra, system.F, system.y
+                    self._K, system.noise + (variance - rough), system.F, system.y
                 ).negative_log_likelihood(True)
             )
-            for extra in error * _EXTRA
+            for variance in tried
         ]
         best = int(np.argmin(losses))
-        is_shown = losses[best] < float(system.negative_log_likelihood(True)) - _SIGNIFICANT
-        return math.sqrt(self.noise.roughness + error * _EXTRA[best]) if is_shown else 0.0
+        return math.sqrt(tried[best]) if losses[best] < losses[0] - _SIGNIFICANT else 0.0
 
     def mean(self, U: np.ndarray) -> np.ndarray:
         """The posterior means."""
@@ -272,6 +282,12 @@ class View:
         weights = np.sqrt(cells.sizes / cells.size[:, None]) * (dof > 0)[:, None] / self.scale
         deviations = weights * (cells.parts - cells.mean[:, None])
         return Repeats.of(cells.block, self.run.tensor(deviations), dof)
+
+
+def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:
+    """The share of a response's variance, over points with these moments, that is not known."""
+    doubt = np.square(sd).mean()
+    return float(doubt / (doubt + mean.var() + 1e-30))
 
 
 def _matrices(frame: Frame, X: Tensor, cells: Cells, diagonals: list[np.ndarray]) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from helpers import DATA
 
 from botorch_ext import Observations, Optimizer, Space, minimize, read_journal
+from botorch_ext.search.candidates import along_axes
 from botorch_ext.search.cells import Cells
 from botorch_ext.search.squash import Jumps, squash
 
@@ -157,3 +158,12 @@ def test_planning_runs_on_one_thread_and_restores_the_rest():
         assert (seen, torch.get_num_threads()) == ({1}, 2)
     finally:
         torch.set_num_threads(1)
+
+
+def test_candidates_along_the_axes_move_one_variable_over_its_range_and_keep_the_rules():
+    space = Space([(0, 1), (0, 9), (-5, 5)], integer=[1], feasible=lambda x: x[2] < 4)
+    run, x = Optimizer(space, 50, maximize=False)._study.run, np.array([0.5, 3, 0])
+    X = along_axes(run, x, 300)
+    assert ((x != X).sum(-1) <= 1).all()
+    assert space.contains(X).all()
+    np.testing.assert_allclose([X.min(0), X.max(0)], [[0, 0, -5], [1, 9, 4]], atol=0.3)

@@ -18,11 +18,13 @@ from botorch_ext.methods.auto.evidence import Evidence, view_size
 from botorch_ext.methods.auto.survey import thin
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.trust_region import Region
+from botorch_ext.search.view import unresolved
 from botorch_ext.space import distinct_rows
 
 _DRAWS, _POOL, _ANCHORS = 128, 320, 80
 _SITES_A_VARIABLE = 10  # well spread, without which the data say too little of the whole space
 _FLAT, _ON_A_PLATEAU = 1.0, 4  # the means' interquartile range in their standard deviations
+_UNRESOLVED = 0.75  # of the response's variance
 _CAUTION = 1.1  # multiplies the views' standard deviations, which know nothing of their misfit
 _CELLS_A_DOF = 10  # for the views' variances, which are estimated
 _EDGE = 1.3  # reaches, as far as which a view vouches
@@ -45,11 +47,14 @@ class Bound(NamedTuple):
 def is_supported(evidence: Evidence, whole: Merit, pool: np.ndarray) -> bool:
     """Whether enough sites are the nearest to some of `pool`, which is spread over the space.
 
-    A plateau says nothing of where a well might lie, so it takes several times as many.
+    A plateau says nothing of where a well might lie, so it takes several times as many. No number
+    is enough while the response between the sites is mostly unknown.
     """
     if not evidence.run.space.is_bounded or evidence.run.doubt:
         return False
     mean, sd = whole.objective.moments(pool[:_POOL])
+    if unresolved(mean, sd) > _UNRESOLVED:
+        return False
     is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < _FLAT * np.median(sd)
     wanted = min(
         _SITES_A_VARIABLE * evidence.cube.dim * (_ON_A_PLATEAU if is_flat else 1), 0.8 * len(pool)
@@ -112,6 +117,7 @@ class _Shell:
         self._merit, self._inner, self._u = merit, inner, u
         self._cube, self._run = evidence.cube, evidence.run
         self._barrier = evidence.barrier(merit)
+        self._caution = merit.objective.caution if merit.objective.is_whole else 1.0
 
     def regrets(
         self, pool: np.ndarray, widths: Tensor, rng: np.random.Generator
@@ -120,7 +126,7 @@ class _Shell:
         merit, cube, tensor = self._merit, self._cube, self._run.tensor
         if not len(U := self._anchors(pool, rng)):
             return None
-        anchors = tensor(np.vstack([self._u, U]))
+        anchors, widths = tensor(np.vstack([self._u, U])), self._caution * widths
         objective, *limits = (
             paths.Paths(view.shown(), anchors, widths, rng, level)
             for view, level in zip(merit.views, [0, *merit.levels], strict=True)
@@ -153,7 +159,7 @@ class _Shell:
             self._inner is not None
             and not merit.limits
             and cube.dim <= 2
-            and doubt.min() > _NO_THREAT * _CAUTION
+            and doubt.min() > _NO_THREAT * _CAUTION * self._caution
         ):
             return U[:0]
         return U[paths.choose_anchors(hope, max(_ANCHORS, 3 * cube.dim), rng)]

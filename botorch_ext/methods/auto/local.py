@@ -25,7 +25,9 @@ _SHRINK, _FOR_A_STEP, _FOR_DOUBT, _GROW = 0.65, 0.7, 0.1, 1.2
 _SIGNAL, _MISFIT = 2.0, 0.4
 _WALLED = 0.25  # the share of squashed cells at which noise is no longer a reason to stay wide
 _MEMORY = 0.4  # the last move's weight in the centre's drift
-_PASSING = 0.1  # the share that counts of the noise which shrinks along with the region
+# The share that counts of the noise which shrinks along with the region. A narrower region then
+# shows slopes no worse, but hides the curvature and takes shorter steps.
+_PASSING = 0.4
 # Where under this share of the noise is a site's own, close sites lose little by being close. Half
 # then go at this part of the distance, where they show detail that a wide region smooths over.
 _SHARED, _INNER = 0.6, 0.35

@@ -6,15 +6,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_ext.methods.auto.evidence import Evidence, view_size
-from botorch_ext.search.candidates import neighbours
+from botorch_ext.search.candidates import along_axes, neighbours
 from botorch_ext.search.cube import Cube
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.run import Run
 from botorch_ext.search.shortlist import Shortlist
 from botorch_ext.search.trust_region import Region
+from botorch_ext.search.view import unresolved
 from botorch_ext.space import distinct_rows
 
 _POOL, _SPREAD, _KEPT, _KEPT_INSIDE = 1024, 300, 40, 10
+_ACROSS = 128  # candidates that differ from the region's centre in one variable
 _CONTENDING = 2.2  # standard deviations of a point's gap to the best in the region
 _CAUTION = 1.6  # multiplies the view's standard deviations, which know nothing of its misfit
 _HOPE, _LEADING_HOPE = 3.2, 1.3  # standard deviations below its mean, by which a point is listed
@@ -57,12 +59,15 @@ class Survey:
         self.pool = cube.encode(run.space.sample(_POOL, run.rng))
         self._to_gaps, self.looked = 0.0, 0
         self.leads = run.total < _SCARCE * (cube.dim + 4) and cube.dim <= _FEW_VARIABLES
-        self._caution = 1.0 if self.leads else _CAUTION
         self.view = whole_view(evidence)
 
     @property
     def share(self) -> float:
         return max(self._earned, self._wanted)
+
+    @property
+    def _caution(self) -> float:
+        return 1.0 if self.leads else _CAUTION * self.view.objective.caution
 
     def steer(self, threats: np.ndarray, urgency: float) -> None:
         """Also spend on the `threats` to a bound, or with none on the unknown, until told again."""
@@ -139,7 +144,8 @@ class Survey:
 
         inside = view.sites[region.distance(view.sites) < 1]
         inside = inside[np.argsort(view.mean(inside), kind="stable")[:_KEPT_INSIDE]]
-        found = [region.centre[None], inside, hopeful(np.vstack([view.sites, spread]))]
+        across = cube.encode(along_axes(self.run, cube.decode(region.centre), _ACROSS))
+        found = [region.centre[None], inside, hopeful(np.vstack([view.sites, spread, across]))]
         for parents, step in ((found[2], 0.2), (found[0], 0.2))[: 1 + self.leads]:
             if len(parents):
                 found.append(hopeful(cube.encode(neighbours(self.run, cube.decode(parents), step))))
@@ -147,9 +153,7 @@ class Survey:
 
     def _set_share(self, chance: float, spread: np.ndarray) -> None:
         """From the `chance` that the best point is outside the region, and the unknown."""
-        mean, sd = self.view.moments(spread[: _SPREAD // 3])
-        doubt = np.square(sd).mean()
-        blind = _BLIND_SHARE * math.sqrt(doubt / (doubt + mean.var() + 1e-30))
+        blind = _BLIND_SHARE * math.sqrt(unresolved(*self.view.moments(spread[: _SPREAD // 3])))
         share = max(_MOST_SHARE * min(1.0, 1.5 * chance), blind)
         self._to_gaps = _TO_GAPS * blind / (share or 1.0)
         share *= 1 - _FADING * self.run.progress
