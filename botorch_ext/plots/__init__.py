@@ -1,4 +1,4 @@
-"""Pictures of runs and models. Each function draws on the axes `ax`, or new ones, and returns them.
+"""Pictures of runs and models. Each function draws on given axes, or new ones, and returns them.
 
 Wherever a function takes a model, it also takes a result that has one.
 """
@@ -8,5 +8,15 @@ from botorch_ext.extras import needs
 with needs("plot"):
     from botorch_ext.plots.diagnostics import leave_one_out, progress
     from botorch_ext.plots.maps import cei, noise, regions, surface
+    from botorch_ext.plots.overview import alternatives, effects
 
-__all__ = ["cei", "leave_one_out", "noise", "progress", "regions", "surface"]
+__all__ = [
+    "alternatives",
+    "cei",
+    "effects",
+    "leave_one_out",
+    "noise",
+    "progress",
+    "regions",
+    "surface",
+]

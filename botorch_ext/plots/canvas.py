@@ -44,13 +44,52 @@ def array(values: Tensor) -> np.ndarray:
     return values.detach().double().cpu().numpy()
 
 
+def names_of(space: Space) -> Sequence[str]:
+    return space.names or [f"x[{i}]" for i in range(space.dim)]
+
+
+def show_value(space: Space, i: int, value: float) -> str:
+    """One number of an encoded point, as the user knows it."""
+    variable = space.variables[i]
+    if isinstance(variable, Categorical):
+        return str(label(variable.choices[int(value)]))
+    return f"{value:.0f}" if space.integer[i] else f"{value:.4g}"
+
+
+def label_axis(ax: Axes, letter: str, space: Space, i: int) -> None:
+    """Give the "x" or "y" axis the name, and the scale or the categories, of variable `i`."""
+    axis, variable = getattr(ax, f"{letter}axis"), space.variables[i]
+    axis.set_label_text(names_of(space)[i])
+    if isinstance(variable, Categorical):
+        choices = range(len(variable.choices))
+        axis.set_ticks(choices, [show_value(space, i, k) for k in choices])
+    elif variable.log:
+        ax.set(**{f"{letter}scale": "log"})
+    elif space.integer[i]:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def result_space(result: Any) -> Space:
+    """The result's space. If it has none, or an open one, its variables over the sites' range."""
+    own, X = result.observations.space, result.observations.X
+    if own is None:
+        return _range_of(X, integer=result.x.dtype.kind == "i")
+    if own.domain.is_bounded:
+        return own
+    ranges = zip(own.variables, X.min(0).tolist(), X.max(0).tolist(), strict=True)
+    seen = [v if isinstance(v, Categorical) else replace(v, low=a, high=b) for v, a, b in ranges]
+    bounds = dict(zip(own.names, seen, strict=True)) if own.names else seen
+    return Space(bounds, feasible=own.feasible, constraints=own.constraints)
+
+
 class Section:
     """A grid along one or two of a model's inputs, with the others held at a point.
 
     Attributes:
         inputs: The indices of the inputs that vary.
         ticks: The grid's values along each of them.
-        sites: The model's sites that lie in the section, as arrays.
+        all_sites: The model's sites, as arrays.
+        sites: Those that lie in the section.
         best: The result's recommendation, if there is one and it lies in the section.
     """
 
@@ -64,10 +103,12 @@ class Section:
     ) -> None:
         self.model = model = read_model(source, kind)
         sites: Any = Rows._make(map(array, pool(model.rows)[0]))
-        d, own = sites.X.shape[-1], getattr(getattr(source, "observations", None), "space", None)
-        best = getattr(source, "x", None)
-        best = own.encode(best) if own is not None else best
-        self.space = _own_space(model, sites.X, best, own) if space is None else as_space(space)
+        d, best = sites.X.shape[-1], None
+        if hasattr(source, "x"):
+            best = (own := result_space(source)).encode(source.x)
+        else:
+            own = _model_space(model, sites.X)
+        self.space = own if space is None else as_space(space)
         if self.space.dim != d:
             raise ValueError(f"`space` has {self.space.dim} variables, but the model has {d}.")
         self.domain = self.space.domain.ready(sites.X)
@@ -77,6 +118,7 @@ class Section:
             raise ValueError("`at` holds the inputs that are not drawn, and all are. Leave it out.")
         centre = self.domain.snap(self.domain.from_unit(np.full(d, 0.5)))
         self._at = self.space.encode(at) if at is not None else centre if best is None else best
+        self.all_sites = sites
         self.sites: Any = Rows._make(column[self.holds(sites.X)] for column in sites)
         self.best = best if best is not None and self.holds(best) else None
 
@@ -110,22 +152,10 @@ class Section:
     def frame(self, ax: Axes | None) -> Axes:
         """The axes to draw on, labelled with the inputs and with those that are held."""
         ax = axes_or_new(ax)
-        names = self.space.names or [f"x[{i}]" for i in range(self.space.dim)]
-        for letter, axis, i in zip("xy", (ax.xaxis, ax.yaxis), self.inputs, strict=False):
-            axis.set_label_text(names[i])
-            variable = self.space.variables[i]
-            if isinstance(variable, Categorical):
-                axis.set_ticks(
-                    range(len(variable.choices)), [str(label(c)) for c in variable.choices]
-                )
-            elif variable.log:
-                ax.set(**{f"{letter}scale": "log"})
-            elif self.space.integer[i]:
-                axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        values = self.space.codec.to_json(self._at)
-        values = [*values.values()] if self.space.names else values
-        shown = [f"{v:.4g}" if isinstance(v, float) else v for v in values]
-        held = [f"{names[i]} = {value}" for i, value in enumerate(shown) if i not in self.inputs]
+        for letter, i in zip("xy", self.inputs, strict=False):
+            label_axis(ax, letter, self.space, i)
+        others = [(i, name) for i, name in enumerate(names_of(self.space)) if i not in self.inputs]
+        held = [f"{name} = {show_value(self.space, i, self._at[i])}" for i, name in others]
         if held:
             ax.set_title(", ".join(held[:4]) + (", …" if len(held) > 4 else ""), fontsize="medium")
         return ax
@@ -138,19 +168,14 @@ class Section:
         return np.unique(self.domain.snap(X)[:, i])
 
 
-def _own_space(
-    model: SimulationGP, X: np.ndarray, best: np.ndarray | None, own: Space | None
-) -> Space:
-    """The model's lattice, or else the result's variables over the range of the sites."""
+def _range_of(X: np.ndarray, integer: bool = False) -> Space:
+    return Space(list(zip(X.min(0), X.max(0), strict=True)), integer)
+
+
+def _model_space(model: SimulationGP, X: np.ndarray) -> Space:
+    """The model's lattice, or else the range of its sites."""
     if (lattice := getattr(model, "lattice", None)) is None:
-        if own is not None:
-            ranges = zip(own.variables, X.min(0).tolist(), X.max(0).tolist(), strict=True)
-            seen = [
-                v if isinstance(v, Categorical) else replace(v, low=a, high=b) for v, a, b in ranges
-            ]
-            return Space(dict(zip(own.names, seen, strict=True)) if own.names else seen)
-        integer = best is not None and best.dtype.kind == "i"
-        return Space(list(zip(X.min(0), X.max(0), strict=True)), integer)
+        return _range_of(X)
 
     def is_node(x: np.ndarray) -> bool:
         return bool(lattice.holds(torch.as_tensor(x[None], dtype=torch.float64)))

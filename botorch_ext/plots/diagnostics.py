@@ -45,7 +45,7 @@ def progress(result: Result, *, label: str | None = None, ax: Axes | None = None
     if result.subject_to:
         _draw_feasibility(ax, spent, feasibility, result.confidence, colour)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        ax.legend(loc="center right" if result.subject_to else "best")
     return ax
 
 

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm
 
 from botorch_ext.acquisition import CompleteExpectedImprovement
 from botorch_ext.models import AdditiveGlobalLocalGP
 from botorch_ext.plots.canvas import Z95, Section, array
+from botorch_ext.plots.noise_doubt import noise_doubt
 
 _DECADES = 4  # of CEI that get colours of their own
+# The likely relative errors of a noise level at which its colour starts to fade, and has faded.
+_TRUSTED, _DOUBTED, _FAINTEST = 0.2, 0.5, 0.1
 _STAR: dict[str, Any] = {"marker": "*", "s": 180, "color": "C3", "edgecolors": "white", "zorder": 4}
 
 
@@ -59,12 +63,21 @@ def noise(
 ) -> Axes:
     """The standard deviation of one replication. The arguments are those of `surface`.
 
-    Along one input, the dots are the sites' own standard deviations, sampled or given.
+    A map fades where few replications are near, or where those that are disagree with it. Along one
+    input a band shows that, and the dots are the sites' own standard deviations, sampled or given.
     """
     section = Section(model, space, inputs, at)
     sd = section.evaluate(section.model.noise_variance) ** 0.5
     ax = section.frame(ax)
-    _draw(section, ax, sd, "noise standard deviation", cmap="cividis")
+    doubt = np.nan_to_num(noise_doubt(section), nan=0.0)
+    mesh = _draw(section, ax, sd, "noise standard deviation", cmap="cividis")
+    if mesh is None:
+        factor = np.exp(Z95 * doubt.clip(max=_DOUBTED))
+        band = (section.ticks[0], sd / factor, sd * factor)
+        ax.fill_between(*band, color="C0", alpha=0.2, linewidth=0, label="what near sites allow")
+    elif (doubt > _TRUSTED).any():
+        mesh.set_alpha(np.interp(doubt, [_TRUSTED, _DOUBTED], [1.0, _FAINTEST]))
+        ax.plot([], [], "s", color="0.88", markersize=9, label="faded: too little data")
     _, _, size, spread, known = section.sites
     sampled = spread / np.where(size > 1, size - 1, np.nan)
     _mark_sites(section, ax, np.where(np.isnan(known), sampled, known * size) ** 0.5)
@@ -114,17 +127,19 @@ def cei(
     model: Any,
     space: Any = None,
     *,
-    maximize: bool,
+    maximize: bool | None = None,
     inputs: Sequence[int | str] | None = None,
     at: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Complete expected improvement on a log scale: where a better point may still be.
 
-    A `LatticeGMRF` is drawn node by node. `maximize` is the direction, and the other arguments are
-    those of `surface`.
+    A `LatticeGMRF` is drawn node by node. `maximize` is the direction, which a result knows, and
+    the other arguments are those of `surface`.
     """
     section = Section(model, space, inputs, at)
+    if maximize is None and (maximize := getattr(model, "maximize", None)) is None:
+        raise TypeError("Only a result knows its direction. Pass `maximize=True` or `False`.")
     value = section.evaluate(CompleteExpectedImprovement(section.model, maximize=maximize))
     top = max(float(np.nanmax(value)), 1e-300)
     floor = top / 10**_DECADES
@@ -133,9 +148,15 @@ def cei(
     _draw(section, ax, value.clip(floor), "complete expected improvement", "magma", norm)
     if section.is_line:
         ax.set_yscale("log")
-    else:
-        _mark_sites(section, ax, None)
-    return _finish(section, ax)
+    else:  # as specks, since the sites crowd just where the peak is
+        style: dict[str, Any] = {"color": "C9", "linewidths": 0, "label": "sites"}
+        x, y = section.sites.X[:, section.inputs].T
+        ax.scatter(x, y, 3, **style)
+        row, column = np.unravel_index(np.nanargmax(value), value.shape)
+        x, y = section.ticks[0][column], section.ticks[1][row]
+        style = {"facecolors": "none", "edgecolors": "C2", "linewidths": 1.5, "zorder": 5}
+        ax.scatter(x, y, 260, label=f"largest: {top:.3g}", **style)
+    return _finish(section, ax, is_hollow=True)
 
 
 def _draw(
@@ -145,17 +166,18 @@ def _draw(
     label: str,
     cmap: str = "viridis",
     norm: LogNorm | None = None,
-) -> None:
+) -> QuadMesh | None:
     """A curve, or a map with its colour bar. A `norm` is taken to cut off the lowest values."""
     if section.is_line:
         whole = section.space.integer[section.inputs[0]]
         unordered = section.domain.categories[section.inputs[0]]
         ax.plot(*section.ticks, values, "o" if unordered else ".-" if whole else "-", color="C0")
         ax.set_ylabel(label)
-        return
+        return None
     style: dict[str, Any] = {"cmap": cmap, "norm": norm, "shading": "nearest", "rasterized": True}
     mesh = ax.pcolormesh(*section.ticks, values, **style)
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="neither" if norm is None else "min")
+    return mesh
 
 
 def _mark_sites(section: Section, ax: Axes, height: Any) -> None:
@@ -173,11 +195,12 @@ def _mark_sites(section: Section, ax: Axes, height: Any) -> None:
     ax.scatter(X[:, 0], y, area, label=label, alpha=0.8, zorder=3, **style)
 
 
-def _finish(section: Section, ax: Axes) -> Axes:
+def _finish(section: Section, ax: Axes, is_hollow: bool = False) -> Axes:
     if section.best is not None and section.is_line:
         ax.axvline(section.best[section.inputs[0]], color="C3", ls="--", label="recommended")
     elif section.best is not None:
-        ax.scatter(*section.best[section.inputs], label="recommended", **_STAR)
+        style: dict[str, Any] = _STAR | ({"color": "none", "edgecolors": "C3"} if is_hollow else {})
+        ax.scatter(*section.best[section.inputs], label="recommended", **style)
     if ax.get_legend_handles_labels()[0]:
         # Below the axes, since on a map there is no free corner.
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}

@@ -1,0 +1,133 @@
+"""The overview plots, against a simulator whose means are known."""
+
+import dataclasses
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from helpers import fit
+from matplotlib import pyplot as plt
+
+from botorch_ext import Categorical, Integer, Linear, Real, Space, maximize, minimize, plots
+from botorch_ext.models import StochasticKrigingGP
+
+matplotlib.use("Agg")
+SPACE = {
+    "idle": (0, 1),
+    "rule": Categorical(["a", "b", "c"]),
+    "size": Integer(0, 10),
+    "rate": Real(0.01, 100, log=True),
+    "fixed": (2, 2),
+}
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def cost(x):
+    return x["size"] + np.log10(x["rate"]) ** 2 + 2 * (x["rule"] == "c")
+
+
+@pytest.fixture(scope="module")
+def result():
+    def simulate(x, rng):
+        noise = np.random.default_rng([rng.integers(2**32), int(1e9 * x["idle"])]).normal(size=2)
+        return {"cost": cost(x) + 0.1 * noise[0], "load": 10 - x["size"] + 0.1 * noise[1]}
+
+    return minimize(simulate, SPACE, 500, objective="cost", subject_to={"load": (None, 6.5)})
+
+
+def spans(ax, zone):
+    found = [p for p in ax.patches if p.get_label().startswith(f"_{zone}")]
+    return [(p.get_x(), p.get_x() + p.get_width()) for p in found]
+
+
+def test_effects_are_the_true_changes_in_order_of_importance(result):
+    panels = plots.effects(result, margin=0.6)
+    assert [ax.get_xlabel() for ax in panels] == ["size", "rate", "rule", "idle"]
+    size, rate, rule, idle = panels
+    assert (rate.get_xscale(), size.get_ylabel()) == ("log", "change in cost")
+    for name, ax in (("size", size), ("rate", rate), ("idle", idle)):
+        values, change = ax.lines[0].get_data()
+        truth = [cost({**result.x, name: value}) - cost(result.x) for value in values]
+        np.testing.assert_allclose(change, truth, atol=0.3)
+    assert (spans(size, "breaks"), spans(size, "as good")) == ([(0, 3.5)], [(3.5, 4.5)])
+    assert (spans(rule, "as good"), spans(idle, "as good")) == ([(-0.5, 1.5)], [(0, 1)])
+
+
+def test_effects_of_another_output_on_given_axes(result):
+    _, axes = plt.subplots(1, 2)
+    assert [*plots.effects(result, output="load", axes=axes)] == [*axes]
+    values, change = axes[0].lines[0].get_data()
+    np.testing.assert_allclose(change, result.x["size"] - values, atol=0.2)
+
+
+def test_alternatives_are_feasible_truly_as_good_and_unlike(result):
+    ax = plots.alternatives(result, margin=0.6, most=6)
+    heights = np.array([line.get_ydata() for line in ax.lines if line.get_marker() == "."])
+    idle, rule, size, rate = heights.T
+    assert len(heights) == 6
+    assert (set(size), set(rule)) == ({0.4}, {0, 0.5})
+    assert ((4 * rate - 2) ** 2 < 0.7).all()
+    assert np.ptp(idle) > 0.7
+
+
+def test_effects_keep_an_equality_and_show_no_gain_beyond_a_penalty():
+    def simulate(x, rng):
+        return -1e10 if x["c"] > 0.6 else x["c"] - (x["a"] - 3) ** 2 / 10 + 0.05 * rng.normal()
+
+    bounds = {"a": Integer(0, 10), "b": Integer(0, 10), "c": (0, 1)}
+    space = Space(bounds, constraints=[Linear({"a": 1, "b": 1}, low=10, high=10)])
+    panels = {ax.get_xlabel(): ax for ax in plots.effects(maximize(simulate, space, 250))}
+    values, change = panels["a"].lines[0].get_data()
+    assert values.tolist() == [*range(11)]
+    np.testing.assert_allclose(change[2:5], [-0.1, 0, -0.1], atol=0.05)
+    values, change = panels["c"].lines[0].get_data()
+    assert np.isnan(change[values > 0.7]).all()
+    assert spans(panels["c"], "fails")[-1][1] == 1
+
+
+def test_a_noise_map_fades_where_no_site_is_and_where_the_sites_disagree():
+    rng = np.random.default_rng(0)
+    X = torch.tensor(rng.random((60, 2)) * [0.5, 1]).repeat(10, 1)
+    Y = torch.tensor(rng.normal(size=(600, 1)))
+    model = fit(StochasticKrigingGP(X, Y))
+
+    def opacity():
+        return plots.noise(model, [(0, 1), (0, 1)]).collections[0].get_alpha()
+
+    assert np.median(opacity()[:, 10:50]) == 1
+    assert opacity()[:, 100:].max() < 0.2
+    model.likelihood.noise = model.likelihood.noise / 9  # a third of the true deviation
+    assert opacity()[:, 10:50].max() < 0.2
+
+
+def test_cei_takes_a_results_direction_and_marks_its_peak():
+    found = maximize(lambda x, rng: x.sum() + rng.normal(), [(0, 1)] * 2, 40, "random")
+    own, told = plots.cei(found), plots.cei(found.model, [(0, 1)] * 2, maximize=True)
+    values = own.collections[0].get_array()
+    np.testing.assert_array_equal(values, told.collections[0].get_array())
+    (peak,) = (c for c in own.collections if c.get_label().startswith("largest"))
+    row, column = np.unravel_index(values.argmax(), values.shape)
+    np.testing.assert_allclose(peak.get_offsets()[0], [column / 119, row / 119])
+    with pytest.raises(TypeError, match="direction"):
+        plots.cei(found.model)
+
+
+def test_bad_arguments_of_the_overviews_open_no_figure(result):
+    unknown = dataclasses.replace(result, interval=(-np.inf, np.inf))
+    for mistake, message in (
+        (lambda: plots.effects(result.model), "`Result` of a run"),
+        (lambda: plots.effects(result, output="wait"), "cost"),
+        (lambda: plots.effects(result, margin=-1), "`margin`"),
+        (lambda: plots.alternatives(result, most=0), "`most`"),
+        (lambda: plots.alternatives(unknown), "give a `margin`"),
+        (lambda: plots.effects(dataclasses.replace(result, maximize=None)), "minimum or a maximum"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            mistake()
+    assert not plt.get_fignums()
