@@ -60,18 +60,20 @@ def read_runs(path):
 
 
 def complete_runs(arguments, names, run):
-    """Make the runs that are missing, `auto`'s apart from the peers', and return them all."""
+    """Make the runs that are missing, and return them all. Those of `peers` are kept apart."""
+    peers = getattr(arguments, "peers", arguments.results)
 
     def runs():
-        return read_runs(arguments.results) + read_runs(arguments.peers)
+        return [r for path in {arguments.results, peers} for r in read_runs(path)]
 
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
         for name in names:
             done = {(r["problem"], r["method"], r["seed"]) for r in runs()}
             for method in arguments.methods:
                 if (name, method, seed) not in done:
-                    path = arguments.results if method == "auto" else arguments.peers
-                    store_run(path, run(name, method, seed))
+                    path = arguments.results if method == "auto" else peers
+                    if record := run(name, method, seed):
+                        store_run(path, record)
     return runs()
 
 
@@ -79,3 +81,25 @@ def store_run(path, run):
     path.parent.mkdir(exist_ok=True)
     with path.open("a") as file:
         print(json.dumps(run), file=file)
+
+
+def draw_ratios(ratios, label, path):
+    """A row for each problem of `ratios`, and a mark for each method, on a log scale."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 1.2 + 0.26 * len(ratios)), layout="constrained")
+    axes = figure.subplots()
+    methods = sorted({m for own in ratios.values() for m in own}, key=lambda m: (m != "auto", m))
+    for method, marker in zip(methods, "osD^vPX<>", strict=False):
+        points = [(own[method], i) for i, own in enumerate(ratios.values()) if method in own]
+        ours = {"s": 60, "color": "black", "zorder": 3}
+        style = ours if method == "auto" else {"s": 24, "alpha": 0.75, "zorder": 2}
+        axes.scatter(*zip(*points, strict=True), marker=marker, label=method, **style)
+    for i in range(0, len(ratios), 2):
+        axes.axhspan(i - 0.5, i + 0.5, color="0.95", zorder=0)
+    axes.axvline(1, color="0.4", linewidth=1, zorder=1)
+    axes.set(xscale="log", xlabel=label, ylim=(len(ratios) - 0.5, -0.5))
+    axes.set_yticks(range(len(ratios)), ratios)
+    axes.xaxis.set_major_formatter("{x:,g}")
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(path, dpi=100)

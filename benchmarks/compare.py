@@ -1,7 +1,7 @@
 """`auto` beside stock BoTorch, hetGPy, SimOpt's solvers and random search, at equal budgets.
 
-Each finished run is a line of the results file, so the same command resumes. `make compare` runs
-this in an environment that has the peers.
+The peers' runs are kept in `stored/compare_peers.jsonl`. Each finished run is a line of a results
+file, so the same command resumes. `make compare` runs this in an environment that has the peers.
 """
 
 import argparse
@@ -9,17 +9,21 @@ from pathlib import Path
 
 import common
 import numpy as np
-from compare_peers import PEERS
+from compare_peers import PEERS, STOCK
 from compare_suite import CASES, FIRST_SEED
 from scipy import stats
 
 from botorch_ext import maximize, minimize
 
+HERE = Path(__file__).parent
 METHODS = ["auto", *PEERS, "random"]
 
 
 def run(name, method, seed):
+    """One run's record, or None if the method does not apply."""
     case, interval = CASES[name](), None
+    if method == "DASSO" and not case.space.integer.all():
+        return None
     if method in PEERS:
         seconds, x = common.timed(PEERS[method], case, seed)
     else:
@@ -39,120 +43,80 @@ def run(name, method, seed):
     }
 
 
-def regrets(runs):
-    """Each method's regrets on one problem: from the optimum, or else the best point of any run."""
-    sign = -1 if runs[0]["maximize"] else 1
-    known = runs[0]["optimum"]
+def by_method(runs):
+    """One problem's runs, with their regrets: from the optimum, or else the best of any run."""
+    sign, known = -1 if runs[0]["maximize"] else 1, runs[0]["optimum"]
     best = min(sign * r["truth"] for r in runs) if known is None else sign * known
-    found = {m: [sign * r["truth"] - best for r in runs if r["method"] == m] for m in METHODS}
-    return {method: values for method, values in found.items() if len(values) > 1}
+    runs = [{**r, "regret": sign * r["truth"] - best} for r in runs]
+    return {m: own for m in METHODS if (own := [r for r in runs if r["method"] == m])}
 
 
-def group(results):
-    by_problem = {name: [r for r in results if r["problem"] == name] for name in CASES}
-    return {name: runs for name, runs in by_problem.items() if runs}
+def mean(runs, what="regret"):
+    return float(np.mean([r[what] for r in runs]))
 
 
-def report(by_problem):
-    common.header("Mean regret (runs)", *METHODS, "p, worse than the best peer")
-    ratios = []
-    for name, runs in by_problem.items():
-        found = regrets(runs)
-        peers = [values for method, values in found.items() if method != "auto"]
-        p = ""
-        if peers and "auto" in found:
-            rival = min(peers, key=np.mean)
-            test = stats.ttest_ind(found["auto"], rival, equal_var=False, alternative="greater")
-            p = f"{test.pvalue:.2f}"
-        common.row(
-            name,
-            *(
-                f"{common.mean_and_error(found[m])} ({len(found[m])})" if m in found else ""
-                for m in METHODS
-            ),
-            p,
-        )
-        if {"auto", "BoTorch"} <= set(found):
-            ratios.append(
-                [
-                    np.mean(found["auto"]) / np.mean(found["BoTorch"]),
-                    seconds(runs, "auto") / seconds(runs, "BoTorch"),
-                ]
+def best_stock(found):
+    """Stock BoTorch's replication count with the least regret, if it has been run."""
+    return min((m for m in STOCK if m in found), key=lambda m: mean(found[m]), default=None)
+
+
+def report(problems):
+    methods = [m for m in METHODS if any(m in found for found in problems.values())]
+    for what in ("regret", "seconds"):
+        common.header(f"Mean {what} (runs)", *methods)
+        for name, found in problems.items():
+            cells = (
+                f"{mean(found[m], what):.3g} ({len(found[m])})" if m in found else ""
+                for m in methods
             )
-    common.header("Optimiser's CPU seconds", *METHODS, "`auto`'s coverage", "Median width")
-    for name, runs in by_problem.items():
-        ours = [(*r["interval"], r["truth"]) for r in runs if r["method"] == "auto"]
-        covered = sum(low <= truth <= high for low, high, truth in ours)
-        width = float(np.median([high - low for low, high, _ in ours])) if ours else ""
-        common.row(name, *(seconds(runs, m) for m in METHODS), f"{covered}/{len(ours)}", width)
-    if ratios:
-        regret, time = stats.gmean(ratios)
-        print(f"\n`auto` over BoTorch, geometric mean: regret {regret:.2f}, CPU time {time:.2f}")
+            common.row(name, *cells)
+    both = [found for found in problems.values() if "auto" in found and "BoTorch" in found]
+    for label, pick in (("its first count", lambda _: "BoTorch"), ("its best", best_stock)):
+        ratios = [
+            [mean(found["auto"], what) / mean(found[pick(found)], what) for found in both]
+            for what in ("regret", "seconds")
+        ]
+        if both:
+            regret, time = stats.gmean(ratios, axis=1)
+            print(f"\n`auto` over BoTorch at {label}: regret {regret:.2f}, CPU time {time:.2f}")
+    ours = [r for found in problems.values() for r in found.get("auto", [])]
+    covered = sum(r["interval"][0] <= r["truth"] <= r["interval"][1] for r in ours)
+    print(f"\n`auto`'s interval covered the truth in {covered} of {len(ours)} runs.")
 
 
-def draw(by_problem, path):
-    """Each method's mean regret and its standard error, over stock BoTorch's mean."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    axes, found = figure.subplots(), [regrets(runs) for runs in by_problem.values()]
-    if not all("BoTorch" in one for one in found):
-        raise SystemExit("The picture is relative to stock BoTorch. Run it on every problem first.")
-    axes.axvline(1, color="black", linewidth=1, label="stock BoTorch")
-    others = [method for method in METHODS if method != "BoTorch"]
-    for k, (method, marker) in enumerate(zip(others, "os^Dx", strict=True)):
-        rows = [i for i, one in enumerate(found) if method in one]
-        if not rows:
-            continue
-        ratios = [np.array(found[i][method]) / np.mean(found[i]["BoTorch"]) for i in rows]
-        axes.errorbar(
-            [r.mean() for r in ratios],
-            np.array(rows) + 0.13 * (k - 2),
-            xerr=[stats.sem(r) for r in ratios],
-            fmt=marker,
-            markersize=7 if method == "auto" else 4,
-            alpha=1 if method == "auto" else 0.6,
-            label=method,
+def draw(problems, path):
+    """Each method's mean regret over that of stock BoTorch at its best count."""
+    if missing := [name for name, found in problems.items() if not best_stock(found)]:
+        raise SystemExit(
+            f"The picture is relative to stock BoTorch, which has no runs on {missing}. Add "
+            "`--methods BoTorch`, or leave those out of `--problems`."
         )
-    for row in range(0, len(found), 2):
-        axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    axes.set(xscale="log", ylim=(len(found) - 0.5, -0.5))
-    axes.set_xlabel("Mean regret over stock BoTorch's, at equal replications (left is better)")
-    axes.set_yticks(range(len(found)), by_problem)
-    axes.xaxis.set_major_formatter("{x:g}")
-    figure.legend(loc="outside right upper", frameon=False)
-    figure.savefig(path, dpi=110)
-
-
-def seconds(runs, method):
-    times = [r["seconds"] for r in runs if r["method"] == method]
-    return float(np.mean(times)) if times else ""
+    ratios = {
+        name: {m: mean(own) / mean(found[best_stock(found)]) for m, own in found.items()}
+        for name, found in problems.items()
+    }
+    common.draw_ratios(ratios, "Mean regret over stock BoTorch's best (left is better)", path)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=CASES, default=list(CASES))
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
-    parser.add_argument("--seeds", type=int, default=10, help="of a peer; `auto` has twice as many")
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=["auto"])
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--quick", action="store_true", help="two seeds on the inventory problem")
-    parser.add_argument(
-        "--results", type=Path, default=Path(__file__).parent / "results/compare.jsonl"
-    )
+    parser.add_argument("--results", type=Path, default=HERE / "results/compare.jsonl")
+    parser.add_argument("--peers", type=Path, default=HERE / "stored/compare_peers.jsonl")
     parser.add_argument("--picture", type=Path, help="also draw the regrets, into this file")
     arguments = parser.parse_args()
-    path = arguments.results
-    for seed in range(FIRST_SEED, FIRST_SEED + (2 if arguments.quick else 2 * arguments.seeds)):
-        for name in ["inventory"] if arguments.quick else arguments.problems:
-            for method in arguments.methods:
-                done = {(r["problem"], r["method"], r["seed"]) for r in common.read_runs(path)}
-                wanted = method == "auto" or seed < FIRST_SEED + arguments.seeds
-                applies = method != "DASSO" or CASES[name]().space.integer.all()
-                if wanted and applies and (name, method, seed) not in done:
-                    common.store_run(path, run(name, method, seed))
-    by_problem = group(common.read_runs(path))
-    report(by_problem)
+    if arguments.quick:
+        arguments.problems, arguments.seeds = ["inventory"], 2
+    runs = common.complete_runs(arguments, arguments.problems, run)
+    own = {name: [r for r in runs if r["problem"] == name] for name in arguments.problems}
+    problems = {name: by_method(found) for name, found in own.items() if found}
+    report(problems)
     if arguments.picture:
-        draw(by_problem, arguments.picture)
+        draw(problems, arguments.picture)
 
 
 if __name__ == "__main__":

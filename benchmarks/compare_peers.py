@@ -8,8 +8,6 @@ import common
 import numpy as np
 import torch
 
-HETGPY_SECONDS = 10
-
 
 def _replicate(case, unit_point, count, rng):
     """`count` outputs, signed for a minimum, and the unit-cube point that was really run."""
@@ -28,14 +26,17 @@ def from_unit(case, u):
     return case.repair(case.space.lower + u * (case.space.upper - case.space.lower))
 
 
-def stock_botorch(case, seed):
-    """`SingleTaskGP` on sample means and variances, with qLogNEI and a fixed replication count."""
+def stock_botorch(case, seed, split=1):
+    """`SingleTaskGP` on sample means and variances, with qLogNEI and a fixed replication count.
+
+    A step's replications are shared among `split` points, which are chosen as one batch.
+    """
     from botorch.acquisition import qLogNoisyExpectedImprovement
     from botorch.models import SingleTaskGP
     from botorch.optim import optimize_acqf
 
     torch.manual_seed(seed)
-    rng, count = np.random.default_rng(seed), case.replications
+    rng, count = np.random.default_rng(seed), case.replications // split
     design = _to_unit(case, case.space.sample(case.design, rng))
     data = [_replicate(case, u, count, rng) for u in design]
     cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, case.space.dim)
@@ -43,18 +44,18 @@ def stock_botorch(case, seed):
         X, values = (torch.as_tensor(np.array(column)) for column in zip(*data, strict=True))
         Y, Yvar = -values.mean(-1, keepdim=True), values.var(-1, keepdim=True) / count
         model = common.fit(SingleTaskGP(X, Y, Yvar))
-        if (len(data) + 1) * count > case.budget:
+        if not (q := min(split, case.budget // count - len(data))):
             return from_unit(case, X[model.posterior(X).mean.argmax()].numpy())
         criterion = qLogNoisyExpectedImprovement(model, X)
-        u = optimize_acqf(criterion, cube, q=1, num_restarts=10, raw_samples=512)[0]
-        data.append(_replicate(case, u[0].numpy(), count, rng))
+        batch = optimize_acqf(criterion, cube, q=q, num_restarts=10, raw_samples=512)[0]
+        data += [_replicate(case, u, count, rng) for u in batch.numpy()]
 
 
-def hetgpy(case, seed):
+def hetgpy(case, seed, seconds=10):
     """hetGPy's expected improvement at horizon 0, which chooses between new and old sites.
 
     Its manual adds one replication a step, which would take hours here. So each step spends enough
-    replications for the budget to last about `HETGPY_SECONDS`. Longer horizons raise an
+    replications for the budget to last about `seconds`. Longer horizons raise an
     IndexError in hetGPy 1.0.6.
     """
     from hetgpy import hetGP
@@ -81,7 +82,7 @@ def hetgpy(case, seed):
         u = np.ravel(crit_optim(model, "crit_EI", h=0, control=dict(control), seed=rng)["par"])
         steps += 1
         used = time.process_time() - case.simulator_seconds - start
-        steps_left = max(1.0, (HETGPY_SECONDS - used) / (used / steps)) if steps > 2 else 40
+        steps_left = max(1.0, (seconds - used) / (used / steps)) if steps > 2 else 40
         data.append(_replicate(case, u, max(1, int(left / steps_left)), rng))
         left -= len(data[-1][1])
         if steps % 10 and left:
@@ -197,4 +198,15 @@ def as_simopt_problem(
     return Problem()
 
 
-PEERS = {"BoTorch": stock_botorch, "hetGPy": hetgpy, "ASTRO-DF": astro_df, "DASSO": dasso}
+STOCK = {
+    "BoTorch": stock_botorch,
+    "BoTorch, 1/2": partial(stock_botorch, split=2),
+    "BoTorch, 1/4": partial(stock_botorch, split=4),
+}
+PEERS = {
+    **STOCK,
+    "hetGPy": hetgpy,
+    "hetGPy, 60 s": partial(hetgpy, seconds=60),
+    "ASTRO-DF": astro_df,
+    "DASSO": dasso,
+}

@@ -19,6 +19,7 @@ from simulators_suite import CASES, HELD_OUT, STUDIED, TUNED_ON
 from botorch_ext import maximize, minimize
 
 HERE = Path(__file__).parent
+FURTHEST = 300
 SETS = {"tuned": TUNED_ON, "studied": STUDIED, "held-out": HELD_OUT}
 
 
@@ -93,6 +94,26 @@ def report(title, names, runs):
         print(f"\nGeometric mean of the ratios: {stats.gmean(ratios):.2f}")
 
 
+def draw(names, runs, path):
+    """SimOpt's problems: each method's mean gap over the best peer's, and CMA-ES at its best."""
+    ratios = {}
+    for name in filter(str.isupper, names):
+        means = {}
+        for method, own in gaps(name, [r for r in runs if r["problem"] == name]).items():
+            family = method.split(",")[0]
+            means[family] = min(np.mean(own), means.get(family, np.inf))
+        best = min((gap for method, gap in means.items() if method != "auto"), default=None)
+        if best is None or "auto" not in means:
+            raise SystemExit(f"The picture needs runs of `auto` and of a peer on {name}.")
+        note = "" if name in TUNED_ON else " (held out)" if name in HELD_OUT else " (studied)"
+        ratios[name + note] = {m: min(gap / best, FURTHEST) for m, gap in means.items()}
+    ratios = dict(sorted(ratios.items(), key=lambda item: item[1]["auto"]))
+    label = (
+        f"Mean gap over the best peer's, at equal replications (left is better; cut at {FURTHEST})"
+    )
+    common.draw_ratios(ratios, label, path)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=[*SETS, *CASES], default=list(SETS))
@@ -101,12 +122,15 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--results", type=Path, default=HERE / "results/simulators.jsonl")
     parser.add_argument("--peers", type=Path, default=HERE / "stored/peers.jsonl")
+    parser.add_argument("--picture", type=Path, help="also draw SimOpt's problems, into this file")
     arguments = parser.parse_args()
     names = [name for given in arguments.problems for name in SETS.get(given, [given])]
     runs = common.complete_runs(arguments, names, run)
     for title, cases in (("Tuned on", TUNED_ON), ("Studied", STUDIED), ("Held out", HELD_OUT)):
         if chosen := [name for name in cases if name in names]:
             report(title, chosen, runs)
+    if arguments.picture:
+        draw(names, runs, arguments.picture)
 
 
 if __name__ == "__main__":

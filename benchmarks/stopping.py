@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import common
+import multimodal
 import numpy as np
 import rough
 import torch
@@ -27,6 +28,8 @@ TUNED_ON = {
     "queues": (rough.queues, 0.3, 20_000, 1000),
     "well": (rough.well, 0.05, 20_000, 600),
     "rare_loss": (rough.rare_loss, 1.0, 20_000, 2000),
+    "eggholder": (lambda: multimodal.HELD_OUT["Eggholder"]().problem, 10.0, 20_000, 3000),
+    "alpine": (lambda: multimodal.HELD_OUT["Alpine-4"]().problem, 1.0, 20_000, 3000),
 }
 HELD_OUT = {
     "goldstein-price": (lambda: problems.goldstein_price(noise=0.2), 0.1, 20_000, 1000),
