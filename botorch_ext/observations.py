@@ -259,7 +259,9 @@ class Observations:
         observations = cls(space := as_space(space))
         names = [outputs] if isinstance(outputs, str) else [*(() if outputs is None else outputs)]
         keys: list[str | None] = [*names] or [None]
-        for x, values, errors, stream in zip(*read_table(frame, space, names), strict=True):
+        table = read_table(frame, space, names)
+        observations._store.columns = {key: Column() for key in keys}  # even if no row has any
+        for x, values, errors, stream in zip(*table, strict=True):
             if np.isnan(values).any():
                 observations.add(x, [], failures=1)
                 continue
@@ -298,7 +300,7 @@ class Observations:
 
     def __getstate__(self) -> dict[str, Any]:
         # A rule may be a lambda, which would keep a result from being pickled.
-        space = self.space and Space(self.space.codec.bounds)
+        space = self.space and Space(self.space.codec.bounds, constraints=self.space.constraints)
         return {**vars(self), "space": space}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

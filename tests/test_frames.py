@@ -1,6 +1,7 @@
 """Observations to and from pandas, and frames as spreadsheets leave them."""
 
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -83,6 +84,22 @@ def test_a_frame_starts_a_run():
     )
     assert (result.x["servers"], result.x["rule"]) == (1, "lifo")
     assert len(result.observations.to_frame()) == 64
+
+
+@pytest.mark.parametrize("rows", [[], [(1, "fifo", 1.0, np.nan, np.nan)]])
+def test_a_frame_with_no_output_keeps_its_columns(rows):
+    frame = pd.DataFrame(rows, columns=["servers", "rule", "rate", "cost", "wait"])
+    data = Observations.from_frame(frame, SPACE, outputs=["cost", "wait"])
+    assert data.outputs == ("cost", "wait")
+    assert [*data.to_frame().columns] == [*frame.columns]
+    data.add({"servers": 2, "rule": None, "rate": 1.0}, {"cost": 3.0, "wait": 4.0})
+    assert data.of("wait").mean[-1] == 4.0
+
+
+def test_pickled_observations_keep_their_linear_constraints():
+    limit = be.Linear({"a": 1, "b": 1}, high=1)
+    space = Space({"a": (0, 1), "b": (0, 1)}, feasible=lambda x: True, constraints=[limit])
+    assert pickle.loads(pickle.dumps(Observations(space))).space.constraints == (limit,)
 
 
 def test_an_accent_is_read_however_it_was_typed():
