@@ -29,6 +29,13 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def legend_below(ax: Axes) -> None:
+    """Put a legend under the axes, if anything on them has a label."""
+    if ax.get_legend_handles_labels()[0]:
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        ax.legend(ncols=2, frameon=False, fontsize="small", borderaxespad=0, **below)
+
+
 def read_model(source: Any, kind: type[SimulationGP] = SimulationGP) -> Any:
     """`source` if it is a model of this `kind`, or else its `model`."""
     model = getattr(source, "model", source)

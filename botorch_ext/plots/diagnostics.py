@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from botorch_ext.checks import check_flag
-from botorch_ext.plots.canvas import Z95, array, axes_or_new, read_model
+from botorch_ext.plots.canvas import Z95, array, axes_or_new, legend_below, read_model
 from botorch_ext.result import Result
 
 _FEASIBILITY = "feasibility"
@@ -44,8 +44,10 @@ def progress(result: Result, *, label: str | None = None, ax: Axes | None = None
         )
     if result.subject_to:
         _draw_feasibility(ax, spent, feasibility, result.confidence, colour)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="center right" if result.subject_to else "best")
+    if result.subject_to:  # no free corner can be found on two axes at once
+        legend_below(ax)
+    elif ax.get_legend_handles_labels()[0]:
+        ax.legend()
     return ax
 
 

@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm
 
 from botorch_ext.acquisition import CompleteExpectedImprovement
 from botorch_ext.models import AdditiveGlobalLocalGP
-from botorch_ext.plots.canvas import Z95, Section, array
+from botorch_ext.plots.canvas import Z95, Section, array, legend_below
 from botorch_ext.plots.noise_doubt import noise_doubt
 
 _DECADES = 4  # of CEI that get colours of their own
@@ -201,8 +201,5 @@ def _finish(section: Section, ax: Axes, is_hollow: bool = False) -> Axes:
     elif section.best is not None:
         style: dict[str, Any] = _STAR | ({"color": "none", "edgecolors": "C3"} if is_hollow else {})
         ax.scatter(*section.best[section.inputs], label="recommended", **style)
-    if ax.get_legend_handles_labels()[0]:
-        # Below the axes, since on a map there is no free corner.
-        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
-        ax.legend(ncols=2, frameon=False, fontsize="small", borderaxespad=0, **below)
+    legend_below(ax)  # since on a map there is no free corner
     return ax
