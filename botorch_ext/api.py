@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Unpack
 
-from botorch_ext.checks import check_choice, check_number
+from botorch_ext.checks import check_choice, check_confidence, check_number
 from botorch_ext.driver import Driver, RunSettings
 from botorch_ext.methods.bounded_error import RULES, Target
 from botorch_ext.observations import Observations
@@ -143,7 +143,7 @@ def fit_to_precision(
     target = Target(
         check_number("relative_error", relative_error, 0, 1, closed=True),
         check_number("absolute_error", absolute_error, 0, closed=True),
-        check_number("confidence", confidence, 0.5, 1, closed=True),
+        check_confidence(confidence),
     )
     if not target.relative and not target.absolute:
         raise ValueError(

@@ -35,6 +35,11 @@ def check_number(
     )
 
 
+def check_confidence(value: Any) -> float:
+    """Return `value` as a float, if it is a probability that a claim could be made at."""
+    return check_number("confidence", value, 0.5, 1, closed=True)
+
+
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a `value` that is not among `choices`, and list them."""
     if not any(value == choice for choice in choices):

@@ -12,9 +12,10 @@ from botorch.optim.utils import get_X_baseline
 from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
-from botorch_ext.checks import check_flag, check_number
+from botorch_ext.checks import check_confidence, check_flag
 from botorch_ext.linalg import paths
 from botorch_ext.linalg.process import Prediction
+from botorch_ext.models.data import fill_box
 
 _DRAWS, _SPREAD, _NEAR, _ANCHORS = 256, 1024, 256, 192
 _FEWEST_SITES, _SITES_A_VARIABLE = 8, 5  # below which a fit says too little to bound anything
@@ -65,7 +66,7 @@ def optimality_gap(
     Example:
         >>> gap = optimality_gap(model, bounds)
     """
-    risk = 1 - check_number("confidence", confidence, 0.5, 1, closed=True)
+    risk = 1 - check_confidence(confidence)
     loss = Loss(model, -1.0 if check_flag("maximize", maximize) else 1.0)
     if model.num_outputs != 1 or (sites := get_X_baseline(PosteriorMean(model))) is None:
         raise ValueError("`model` must have one output, and training data. Use `subset_output`.")
@@ -85,8 +86,7 @@ def optimality_gap(
         return math.inf
     with torch.no_grad():
         best = sites[loss.predict(sites).mean.argmin()]
-    unit = torch.quasirandom.SobolEngine(len(best), scramble=True, seed=0).draw(_SPREAD).to(sites)
-    spread = bounds[0] + (bounds[1] - bounds[0]) * unit
+    spread = fill_box(bounds[0], bounds[1], _SPREAD)
     return gap_at(best, [loss], sites, spread, bounds, lambda X: X.clamp(*bounds), risk)
 
 

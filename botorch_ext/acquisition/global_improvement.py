@@ -10,7 +10,6 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import logsigmoid
-from torch.quasirandom import SobolEngine
 
 from botorch_ext.acquisition.base import (
     Common,
@@ -22,6 +21,7 @@ from botorch_ext.acquisition.belief import Belief, SolverBelief, check_one_to_on
 from botorch_ext.acquisition.constraints import Feasible, read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
+from botorch_ext.models.data import fill_box
 from botorch_ext.models.regions import distances
 
 HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours
@@ -142,10 +142,7 @@ class _GlobalBelief(SolverBelief):
         whole, regions, sites = model.additive_process(), model.regions, model.sample().X
         self._local = replace(self._reader, process=whole.part(is_global=False))
         if candidates is None:
-            d = sites.shape[-1]
-            with torch.device("cpu"):
-                unit = SobolEngine(d, scramble=True, seed=0).draw(10 * d, dtype=torch.float64)
-            points = sites.amin(0) + (sites.amax(0) - sites.amin(0)) * unit.to(sites)
+            points = fill_box(sites.amin(0), sites.amax(0), 10 * sites.shape[-1])
         else:
             points = model.inputs(candidates.detach())
         bare = regions(points).bincount(minlength=len(regions)) == 0

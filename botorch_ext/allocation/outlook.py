@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import check_finite
+from botorch_ext.models.data import check_finite, fill_box
 
 _GRID_SIZE = 1024
 
@@ -62,6 +61,4 @@ def read_grid(X_grid: Any, X: Tensor, model: SimulationGP) -> Tensor:
     if X_grid is not None:
         return read_points("X_grid", X_grid, model)
     low, high = torch.cat([X, model.rows.X]).aminmax(dim=0)
-    with torch.device("cpu"):
-        unit = SobolEngine(X.shape[1], scramble=True, seed=0).draw(_GRID_SIZE, dtype=X.dtype)
-    return low + (high - low) * unit.to(X)
+    return fill_box(low, high, _GRID_SIZE)

@@ -125,6 +125,11 @@ class _NegativeLogLikelihood(torch.autograd.Function):
         return grad_K, grad_noise, grad_F, grad * alpha, None, None
 
 
+def constant_trend(X: Tensor) -> Tensor:
+    """The basis of ordinary Kriging at `... x n x d` points."""
+    return torch.ones_like(X[..., :1])
+
+
 class Covariance(Protocol):
     """A prior covariance function."""
 

@@ -15,6 +15,7 @@ from botorch_ext.search.design import (
     MAXIMIN,
     farthest,
     replace_failures,
+    require_room,
     spread_out,
 )
 from botorch_ext.search.estimates import interval
@@ -137,11 +138,7 @@ class BoundedError(Method):
         self.step = None if step is None else check_count("step", step)
         if len(self.design) < min(2, len(self.grid)):
             raise ValueError("`design` needs at least two distinct points. Add some.")
-        if len(self.candidates) + len(run.observations) > MAX_SITES:
-            raise ValueError(
-                f"The model is limited to {MAX_SITES:,} sites. Use a smaller `design` and fewer "
-                "`candidates`."
-            )
+        require_room(run, len(self.candidates), "Use a smaller `design` and fewer `candidates`")
         run.require_budget(
             len(self.design) * self.replications,
             f"{self.replications} at each of the {len(self.design)} sites of its first design",
@@ -220,7 +217,7 @@ class BoundedError(Method):
             return None
         (mean, sd), variance = moments(model, X), noise(model, X)
         yield requests(X, max(2, self.replications // 2))
-        rows = np.array([data.index(x) for x in X])
+        rows = data.rows(X)
         z = (data.mean[rows] - mean) / np.sqrt(sd**2 + variance / data.count[rows].clip(1))
         limit = NormalDist().inv_cdf(1 - _AUDIT_ALARMS / 2 / len(X))
         # An error that the target allows is no fault, however sure the model was.

@@ -12,7 +12,13 @@ from botorch_ext.checks import check_count, check_flag, check_number
 from botorch_ext.methods.gmia_tracker import Tracker, log_improvements, more_telling, risk
 from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.lattice import LatticeGMRF, read_lattice
-from botorch_ext.search.design import MOST_SITES, farthest, first_design, read_design_size
+from botorch_ext.search.design import (
+    MOST_SITES,
+    farthest,
+    first_design,
+    read_design_size,
+    require_room,
+)
 from botorch_ext.search.goal import CONFIDENCE
 from botorch_ext.search.method import Method, Plan, Recommendation, Trait
 from botorch_ext.search.recommending import Recommender
@@ -107,11 +113,8 @@ class Gmia(Method):
             wide = min(visits // _DESIGN_SHARE, _DESIGN_A_VARIABLE * run.dim, MOST_SITES)
             design_size = max(wide, self._hypercube)
         self.design_size = min(design_size, self.lattice.size)
-        if max(self.design_size, len(run.observations)) > MAX_SITES:
-            raise ValueError(
-                f"The model is limited to {MAX_SITES:,} sites. Lower `design_size`, or start from "
-                "fewer `observations`."
-            )
+        new_sites = max(0, self.design_size - len(run.observations))
+        require_room(run, new_sites, "Lower `design_size`, or start from fewer `observations`")
         needed = (self.design_size + 1) * self.replications
         run.require_budget(needed, "for the first design and one iteration")
         build = partial(LatticeGMRF, space=self.lattice, neighbourhood=neighbourhood, field=field)

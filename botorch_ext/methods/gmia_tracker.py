@@ -52,8 +52,7 @@ class Tracker:
         """Step 7: the simulated node with the best posterior mean, and its observations' row."""
         run, moments = self.run, self.moments
         count = run.observations.count
-        sound = (count >= run.observations.failures)[count > 0]
-        sound &= ~penalised(run)[count > 0]
+        sound = ~(run.failing | penalised(run))[count > 0]
         loss = moments.mean[moments.sites].cpu().numpy()
         best = int((np.where(sound, loss, np.inf) if sound.any() else loss).argmin())
         return int(moments.sites[best]), int(np.flatnonzero(count > 0)[best])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from botorch_ext.checks import check_count, check_number
+from botorch_ext.checks import check_confidence, check_count, check_number
 from botorch_ext.observations import Observations
 from botorch_ext.search import estimates
 from botorch_ext.search.method import Method, Plan, Recommendation, Trait
@@ -51,7 +51,7 @@ class KimNelson(Method):
         super().__init__(run)
         self.delta = None if delta is None else check_number("delta", delta, low=0)
         confidence = run.goal.confidence_with(confidence)
-        self.confidence = check_number("confidence", confidence, low=0.5, high=1, closed=True)
+        self.confidence = check_confidence(confidence)
         size = run.space.box_size
         if size > _LARGEST_BOX or len(run.space.points) > _MOST_SOLUTIONS:
             raise ValueError(
@@ -79,7 +79,7 @@ class KimNelson(Method):
         run, data, n0 = self.run, self.run.observations, self.first_stage
         if batch := requests(self.X, [n0 - run.count_at(x) for x in self.X]):
             yield batch
-        self._rows = np.array([data.index(x) for x in self.X])
+        self._rows = data.rows(self.X)
         yield from self._reach(n0)
         # Outputs that tie may hide a rare event, which only a longer first stage can show.
         while self._may_grow and not run.is_deterministic and self._has_ties():
@@ -163,7 +163,7 @@ class KimNelson(Method):
         data = self.run.observations
         while True:
             rows = self._rows[self._alive]
-            self._alive = self._alive[data.failures[rows] <= data.count[rows]]
+            self._alive = self._alive[~self.run.failing[rows]]
             missing = r - data.count[self._rows[self._alive]]
             if not (missing > 0).any():
                 return

@@ -73,7 +73,7 @@ class NoisyEgo(Method):
         steps = run.total // self.replications
         self.design_size = read_design_size(run, design_size, steps // 2)
         run.require_budget((self.design_size + 1) * self.replications, "for a design and a search")
-        require_room(run, math.ceil(run.remaining / self.replications), "replications")
+        require_room(run, math.ceil(run.remaining / self.replications))
         if noise_variance is not None:
             noise_variance = check_number("noise_variance", noise_variance, 0, closed=True)
         self.search = CriterionSearch(run, candidates, polish)

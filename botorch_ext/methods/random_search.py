@@ -6,10 +6,7 @@ import numpy as np
 
 from botorch_ext.allocation import equal_allocation
 from botorch_ext.checks import check_choice, check_count
-from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.search.design import (
-    MOST_SITES,
-)
+from botorch_ext.search.design import MOST_SITES, require_room
 from botorch_ext.search.method import Method, Plan, Recommendation
 from botorch_ext.search.recommending import Recommender
 from botorch_ext.search.run import Run, requests
@@ -45,13 +42,8 @@ class RandomSearch(Method):
         check_choice("recommend", recommend, choices)
         self.surrogate = Surrogate(run, growth=_REFIT_GROWTH) if recommend == "posterior" else None
         self.sites = max(1, run.remaining // self.replications)
-        if self.surrogate and min(self.sites, run.space.box_size) > MAX_SITES - len(
-            run.observations
-        ):
-            raise ValueError(
-                f"`replications` = {replications} gives {self.sites:,} sites, and the model is "
-                f'limited to {MAX_SITES:,}. Raise `replications`, or set `recommend="sample"`.'
-            )
+        if self.surrogate:
+            require_room(run, self.sites, 'Raise `replications`, or set `recommend="sample"`')
 
     def batches(self) -> Plan:
         run = self.run

@@ -82,7 +82,7 @@ class TwoStage(Method):
         run.require_budget(
             (self.design_size + 1) * self.replications, "for a design and one iteration"
         )
-        require_room(run, math.ceil(run.remaining / self.replications), "replications")
+        require_room(run, math.ceil(run.remaining / self.replications))
         self.search = CriterionSearch(run, candidates, polish)
 
     def _allocate(self, rows: np.ndarray, budget: int) -> np.ndarray:

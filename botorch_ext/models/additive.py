@@ -77,8 +77,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
         check_choice("estimation", estimation, ("one-stage", "two-stage"))
         data = (train_X, train_Y, train_Yvar)
         super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
-        transform = getattr(self, "input_transform", None)
-        if transform is not None and any(p.requires_grad for p in transform.parameters()):
+        if self._learns_inputs:
             raise UnsupportedError(
                 "`input_transform` has parameters to learn, which would move the regions during "
                 "the fit. Use a fixed transform, or `StochasticKrigingGP`."
@@ -233,7 +232,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
     def _part_posterior(self, X: Tensor, is_global: bool) -> GPyTorchPosterior:
         shift, scale = self._require_affine_map("a part's posterior")
         part, points = self.eval().additive_process().part(is_global=is_global), self.inputs(X)
-        dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
+        dtype = self._answer_dtype(X)
         return GPyTorchPosterior(
             joint_distribution(part, points, dtype, shift=shift * is_global, scale=scale)
         )

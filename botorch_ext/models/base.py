@@ -138,7 +138,7 @@ class SimulationGP(EstimableModel, FantasizeMixin):  # type: ignore[misc]
         elif observation_noise:
             noise = self._noise(derived)(X)
         shift, scale = self.affine_map() or (0.0, 1.0)
-        dtype = X.dtype if X.is_floating_point() else self._rows.X.dtype
+        dtype = self._answer_dtype(X)
         process = self._process(derived)
         return joint_distribution(
             process, points, dtype, noise, shift, scale, bool(self.batch_shape)
@@ -157,7 +157,7 @@ class SimulationGP(EstimableModel, FantasizeMixin):  # type: ignore[misc]
         """The variance of one replication at `... x n x d` points: `... x n x 1`, user's units."""
         scale = self._require_affine_map("noise_variance")[1]
         noise = scale**2 * self._replication_noise(X)
-        return noise.unsqueeze(-1).to(X.dtype if X.is_floating_point() else self._rows.X.dtype)
+        return noise.unsqueeze(-1).to(self._answer_dtype(X))
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy of the model, which has only output 0."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from botorch_ext.linalg.indexing import add_at
 from botorch_ext.rounding import DOUBLE
@@ -186,6 +187,13 @@ def input_scale(X: Tensor) -> Tensor:
     """The range of each input; for one that never varies, its magnitude or else 1."""
     width, magnitude = X.amax(0) - X.amin(0), X[0].abs()
     return torch.where(width > 0, width, torch.where(magnitude > 0, magnitude, 1.0))
+
+
+def fill_box(low: Tensor, high: Tensor, n: int) -> Tensor:
+    """`n` Sobol points between two corners, the same on every call and every device."""
+    with torch.device("cpu"):
+        unit = SobolEngine(len(low), scramble=True, seed=0).draw(n, dtype=torch.float64)
+    return low + (high - low) * unit.to(low)
 
 
 def output_scale(sites: Rows) -> Tensor:

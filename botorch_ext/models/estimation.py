@@ -15,6 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
+from botorch_ext.linalg.kriging import constant_trend
 from botorch_ext.models.attempts import Attempts
 from botorch_ext.models.data import Rows, output_scale
 from botorch_ext.models.fitting import Start, minimize_loss, with_priors
@@ -47,7 +48,7 @@ class EstimableModel(PooledModel):
 
     def _basis(self, X: Tensor) -> Callable[[Tensor], Tensor]:
         """The terms of the trend, for the sites `X`."""
-        return lambda points: torch.ones_like(points[..., :1])
+        return constant_trend
 
     def _site_noise(self, sample: Sample) -> Tensor:
         """The variance of each site's mean."""
@@ -202,9 +203,7 @@ class EstimableModel(PooledModel):
         return with_priors(self, self._data_loss(sample))
 
     def _data_loss(self, sample: Sample) -> Callable[[], Tensor]:
-        transform = getattr(self, "input_transform", None)
-        warped = transform is not None and any(p.requires_grad for p in transform.parameters())
-        raw_X = self.sites().X
+        warped, raw_X = self._learns_inputs, self.sites().X
 
         def loss() -> Tensor:
             value = self._loss(

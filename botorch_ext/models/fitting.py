@@ -51,6 +51,14 @@ def put_on_log_scale(
     _set(raw, module, centre)
 
 
+def add_on_log_scale(
+    module: Module, name: str, typical: Tensor, spread: float, floor: Tensor
+) -> None:
+    """`put_on_log_scale` for a parameter that `module` does not have yet."""
+    module.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros_like(typical)))
+    put_on_log_scale(module, name, typical, spread, floor)
+
+
 def _get(name: str, module: Module) -> Tensor:
     return getattr(module, name)
 

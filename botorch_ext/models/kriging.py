@@ -20,6 +20,15 @@ from botorch_ext.models.trend import PolynomialBasis
 MAX_SITES = 8_000
 
 
+def check_site_count(X: Tensor) -> None:
+    """Refuse more sites than one dense matrix can hold."""
+    if len(X) > MAX_SITES:
+        raise ValueError(
+            f"`train_X` has {len(X):,} distinct sites, and this model is limited to "
+            f"{MAX_SITES:,}. Use fewer sites with more replications, which cost nothing."
+        )
+
+
 class DenseKrigingGP(SimulationGP):
     """A subclass sets `covar_module` and `_restricted`, and supplies the trend's monomials."""
 
@@ -52,11 +61,7 @@ class DenseKrigingGP(SimulationGP):
         check_residuals(process.system)
 
     def _check_sites(self, X: Tensor) -> None:
-        if len(X) > MAX_SITES:
-            raise ValueError(
-                f"`train_X` has {len(X):,} distinct sites, and dense Kriging is limited to "
-                f"{MAX_SITES:,}. Use fewer sites with more replications, which cost nothing."
-            )
+        check_site_count(X)
 
     def _basis(self, X: Tensor) -> PolynomialBasis:
         return PolynomialBasis(X, self._trend_terms(X.shape[-1]))

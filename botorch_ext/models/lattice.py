@@ -20,7 +20,7 @@ from botorch_ext.linalg.lattice.process import LatticeCovariance, LatticeProcess
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.data import Rows, output_scale, read_rows
 from botorch_ext.models.fitting import Start
-from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.kriging import check_site_count
 from botorch_ext.models.lattice_fields import FIELDS, Field, PublishedField, default_field
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.transforms import UnitCube
@@ -121,18 +121,14 @@ class LatticeGMRF(SimulationGP):
             raise ValueError(
                 f"`space` has {len(lattice.lower)} variables, but `train_X` has {X.shape[-1]}."
             )
-        for x in X[~lattice.holds(X)]:
+        if len(stray := X[~lattice.holds(X)]):
             box = list(zip(lattice.lower.tolist(), lattice.upper.tolist(), strict=True))
             raise ValueError(
-                f"The training point {x.tolist()} is not a node: a feasible integer point within "
-                f"{box}. Give unscaled integers and a `space` that holds them, or use "
+                f"The training point {stray[0].tolist()} is not a node: a feasible integer point "
+                f"within {box}. Give unscaled integers and a `space` that holds them, or use "
                 "`StochasticKrigingGP`, which takes any points."
             )
-        if len(X) > MAX_SITES:
-            raise ValueError(
-                f"`train_X` has {len(X):,} distinct sites, and the limit is {MAX_SITES:,}. Use "
-                "fewer sites with more replications, which cost nothing."
-            )
+        check_site_count(X)
 
     def prior(self) -> LatticeSolver:
         """The solver of the prior covariance."""

@@ -13,7 +13,7 @@ from botorch_ext.linalg.lattice.eigenbasis import MAX_TABLE, EigenbasisSolver, c
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.linalg.lattice.prior import LatticeSolver, couplings, eigenvalues
 from botorch_ext.linalg.lattice.sparse import SparseSolver
-from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.fitting import add_on_log_scale
 
 _SLIVER = 1 / 64  # of a box: with fewer nodes, transforming the whole box is mostly waste
 _SMALL_BOX = 2**17  # points, for which that waste does not matter
@@ -48,8 +48,7 @@ class Field(Module, ABC):
         """The solver at the present parameters, differentiable in them."""
 
     def _add(self, name: str, typical: Tensor, spread: float, floor: Tensor | float) -> None:
-        self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros_like(typical)))
-        put_on_log_scale(self, name, typical, spread, typical.new_ones(()) * floor)
+        add_on_log_scale(self, name, typical, spread, typical.new_ones(()) * floor)
 
     def _add_couplings(self, lattice: Lattice, like: Tensor, slack: float, weight: float) -> None:
         """`slack` and `weight` are the spreads of those parameters' priors."""

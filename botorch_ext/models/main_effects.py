@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn import Parameter
 
 from botorch_ext.linalg.kriging import Covariance
-from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.fitting import add_on_log_scale, put_on_log_scale
 from botorch_ext.models.kernels import StationaryCovariance, fixed_copies
 
 
@@ -37,8 +36,7 @@ class MainEffectsKernel(Kernel):
             ("alone", 0.3, 3.0),
             ("alpha", 3.0, 1.5),
         ):
-            self.register_parameter(f"raw_{name}", Parameter(one.clone()))
-            put_on_log_scale(self, name, typical * one, spread, 1e-8 * one)
+            add_on_log_scale(self, name, typical * one, spread, 1e-8 * one)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if diag:

@@ -5,12 +5,11 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn import Parameter
 
 from botorch_ext.checks import check_count
 from botorch_ext.linalg.features import FeatureMap
 from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
-from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.fitting import add_on_log_scale
 from botorch_ext.models.kernels import fixed_copies
 
 
@@ -33,8 +32,7 @@ class MultiScaleKernel(Kernel):
         super().__init__()
         self.d = check_count("d", d)
         typical = torch.full((TERMS,), 0.1, dtype=torch.float64, device="cpu")
-        self.register_parameter("raw_variances", Parameter(typical.clone()))
-        put_on_log_scale(self, "variances", typical, 3.0, 1e-9 * typical)
+        add_on_log_scale(self, "variances", typical, 3.0, 1e-9 * typical)
 
     @property
     def variances(self) -> Tensor:

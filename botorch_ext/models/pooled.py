@@ -145,6 +145,16 @@ class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc
     def _transform(self) -> Any:
         return self._modules.get("input_transform")
 
+    @property
+    def _learns_inputs(self) -> bool:
+        """Whether a fit may move the sites, through the parameters of `input_transform`."""
+        own = () if self._transform is None else self._transform.parameters()
+        return any(parameter.requires_grad for parameter in own)
+
+    def _answer_dtype(self, X: Tensor) -> torch.dtype:
+        """That of `X`, or for whole numbers that of the data."""
+        return X.dtype if X.is_floating_point() else self._rows.X.dtype
+
     def _training_inputs(self, X: Tensor) -> Tensor:
         if self._transform is not None:
             X = to_solver(self._transform, X.to(self._rows.X.dtype), are_sites=True)

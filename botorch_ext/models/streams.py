@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from gpytorch import Module
 from torch import Tensor
-from torch.nn import Parameter
 
 from botorch_ext.linalg.components import Repeats
 from botorch_ext.linalg.multiscale import Frame, shared_terms
 from botorch_ext.models.data import Rows, input_scale, pool
-from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.fitting import add_on_log_scale
 
 
 def read_streams(train_stream: Any, n: int) -> np.ndarray:
@@ -111,8 +110,7 @@ class SharedNoise(Module):
         self.register_buffer("origin", X.amin(0))
         self.register_buffer("width", input_scale(X))
         typical = level.detach().reshape(()) * X.new_tensor([0.1, 0.03, 0.03, 0.3, 0.1])
-        self.register_parameter("raw_variances", Parameter(typical.clone()))
-        put_on_log_scale(self, "variances", typical, 4.0, 1e-9 * typical)
+        add_on_log_scale(self, "variances", typical, 4.0, 1e-9 * typical)
 
     @property
     def variances(self) -> Tensor:

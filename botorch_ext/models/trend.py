@@ -5,6 +5,7 @@ from itertools import combinations, combinations_with_replacement
 import torch
 from torch import Tensor
 
+from botorch_ext.linalg.kriging import constant_trend
 from botorch_ext.models.data import input_scale
 
 
@@ -26,7 +27,7 @@ class PolynomialBasis:
     def __call__(self, X: Tensor) -> Tensor:
         """The `... x n x p` monomials at the `... x n x d` points `X`."""
         if len(self.terms) == 1:
-            return torch.ones_like(X[..., :1])
+            return constant_trend(X)
         Z = ((X - self.centre) / self.width).unbind(-1)
         columns = []
         for term in self.terms:

@@ -50,8 +50,8 @@ def without_each_site(
     gap = noise - variance
     mean, variance = sample.y - (sample.y - mean) * noise / gap, variance * noise / gap
     for i in (gap <= _SMALLEST_GAP * (sample.y.var() + noise)).nonzero()[:, 0].tolist():
-        X, y, known, unit = (torch.cat([column[:i], column[i + 1 :]]) for column in sample[:4])
-        held = solve(sample._replace(X=X, y=y, known=known, unit=unit)).predict(sample.X[i : i + 1])
+        others = sample.of_sites(torch.arange(len(noise), device=noise.device) != i)
+        held = solve(others).predict(sample.X[i : i + 1])
         mean[i], variance[i] = held.mean[0], held.variance[0]
     return mean, variance.clamp_min(0)
 

@@ -33,16 +33,14 @@ class OutageWatch:
     def __init__(self, run: Run, outstanding: Outstanding) -> None:
         self._run, data = run, run.observations
         # By site, for those that have ever worked, and all failures that a success has followed.
-        self._X = {site_key(x): x for x in data.X[(data.count > 0) & run.inside]}
+        self._X = {site_key(x): x for x in data.X[run.has_output]}
         self._outputs = Counter({key: int(data.count[data.index(x)]) for key, x in self._X.items()})
         self._failures = Counter(
             dict(zip(map(site_key, data.X), data.failures.tolist(), strict=True))
         )
         # The same in all, at the sites that have ever worked.
-        self._worked, self._failed = (
-            self._outputs.total(),
-            sum(self._failures[key] for key in self._X),
-        )
+        self._worked = self._outputs.total()
+        self._failed = sum(self._failures[key] for key in self._X)
         # By a replication's turn, which counts all that were asked for before it.
         self._turns: dict[bytes, list[tuple[range, int]]] = {}
         self._early: dict[int, tuple[Task, Outcome]] = {}
@@ -119,11 +117,9 @@ class OutageWatch:
         key = site_key(task.x)
         if not isinstance(outcome, Failure):
             self._failed += self._failures[key] * (key not in self._X)
-            self._outputs[key], self._X[key], self._worked = (
-                self._outputs[key] + 1,
-                task.x,
-                self._worked + 1,
-            )
+            self._X[key] = task.x
+            self._outputs[key] += 1
+            self._worked += 1
             if self._streak:
                 self._failures.update(self._tried)
                 self._failed += sum(count for site, count in self._tried.items() if site in self._X)

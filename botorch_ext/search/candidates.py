@@ -123,7 +123,7 @@ class CriterionSearch:
             with torch.no_grad():
                 return criterion(run.tensor(X).unsqueeze(-2)).cpu().numpy()
 
-        sites = data.X[(data.count > 0) & run.inside]
+        sites = data.X[run.has_output]
         X = admit(distinct_rows(np.vstack([sites, run.space.sample(self.candidates, run.rng)])))
         if not len(X):
             # More points than are taken must hold a new one, if there is any.

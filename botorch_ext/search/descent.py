@@ -10,9 +10,8 @@ from botorch_ext.space import distinct_rows
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.03])[:, None]  # tried along the gradient, in steps
 _ONWARD = np.array([0.3, 1, 2])[:, None]  # tried along the last two moves, against zigzags
 _SIDEWAYS = 10  # random moves, which slide along an edge or find a better integer
-_CAUTION = (
-    0.3  # standard deviations that a long move must gain: more overshoots less, and is slower
-)
+# Standard deviations that a long move must gain. More overshoots less, and is slower.
+_CAUTION = 0.3
 
 
 def descend(

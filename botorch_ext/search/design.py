@@ -28,12 +28,14 @@ def read_design_size(run: Run, design_size: int | None, most: int) -> int:
     return check_count("design_size", usual if design_size is None else design_size, minimum=2)
 
 
-def require_room(run: Run, sites: int, option: str) -> None:
-    """Refuse a plan with more sites than a dense model takes."""
+def require_room(
+    run: Run, sites: int, cure: str = "Raise `replications`, or lower `budget`"
+) -> None:
+    """Refuse a plan whose further `sites` are more than a dense model takes."""
     if min(len(run.observations) + sites, run.space.box_size) > MAX_SITES:
         raise ValueError(
             f"This run could reach {len(run.observations) + sites:,} sites, and the model is "
-            f"limited to {MAX_SITES:,}. Raise `{option}`, or lower `budget`."
+            f"limited to {MAX_SITES:,}. {cure}."
         )
 
 

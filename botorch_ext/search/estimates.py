@@ -88,12 +88,12 @@ def bystander(run: Run, row: int, chosen_after: int | None) -> Measured:
     """An output that has no model. It may share in the luck that chose the site, either way."""
     data = run.observations
     fresh = data.values(data.X[row])[chosen_after:]
+    variance, dof = own_noise(run, row)
     if chosen_after is None or len(fresh) < _ENOUGH_ALONE:
-        variance, dof = own_noise(run, row)
         n, mean = int(data.count[row]), float(data.mean[row])
         found = by_estimate(run, row, mean, variance / n, dof, n, (run.sites, run.sites))
     else:
-        n, (variance, dof) = len(fresh), own_noise(run, row)
+        n = len(fresh)
         found = by_estimate(run, row, fresh.mean(), variance / n, min(dof, n - 1), n)
     return Measured(found.mean, found.interval)
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from botorch_ext.checks import check_number
+from botorch_ext.checks import check_confidence, check_number
 
 CONFIDENCE = 0.95
 
@@ -46,7 +46,7 @@ class Goal:
             objective,
             tuple(limits),
             None if tolerance is None else check_number("tolerance", tolerance, 0),
-            check_number("confidence", confidence, 0.5, 1, closed=True),
+            check_confidence(confidence),
         )
 
     @property
@@ -59,6 +59,10 @@ class Goal:
     def subject_to(self) -> dict[str, tuple[float | None, float | None]]:
         levels = {(limit.output, limit.sign): limit.level for limit in self.limits}
         return {name: (levels.get((name, -1)), levels.get((name, 1))) for name, _ in levels}
+
+    def accepts(self, feasibility: float) -> bool:
+        """Whether a point with this chance of meeting the limits, if there are any, is feasible."""
+        return not self.limits or feasibility >= self.confidence
 
     def confidence_with(self, option: float | None) -> float:
         """The confidence of a method that also has an `option` of that name."""

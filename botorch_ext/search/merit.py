@@ -17,10 +17,8 @@ _PENALTY, _WHOLE_PENALTY, _OVER_PRICE = 10.0, 3.0, 3.0
 _ON_A_BOUND = 1e-8
 _RESTORING_STEPS = 2
 _SPAN, _STRETCH = 2.0, 2.0  # standard deviations of a limit's level, and the most growth in a step
-_FAR_BEYOND, _CLOSE = (
-    4.0,
-    0.1,
-)  # an excess, in standard deviations and in units, that may yet be none
+# An excess, in standard deviations and in units, that may yet be none.
+_FAR_BEYOND, _CLOSE = 4.0, 0.1
 
 
 class Merit:

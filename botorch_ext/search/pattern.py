@@ -53,8 +53,7 @@ class PatternSearch:
     def move(self, model: SimulationGP | None = None) -> None:
         """Act on the polled points' sample means, or the `model`'s. One with no output is worst."""
         data = self.run.observations
-        means, rows = self.run.sign * data.mean, map(data.index, self._polled)
-        loss = np.array([np.nan if row is None else means[row] for row in rows])
+        loss = np.r_[self.run.sign * data.mean, np.nan][data.rows(self._polled)]
         if model is not None:
             loss = np.where(np.isnan(loss), loss, self.run.sign * moments(model, self._polled)[0])
         if best := int(np.nan_to_num(loss, nan=np.inf).argmin()):

@@ -110,7 +110,12 @@ class Run:
     @property
     def sites(self) -> int:
         """The number of sites of the space that have an output."""
-        return int(((self.observations.count > 0) & self.inside).sum())
+        return int(self.has_output.sum())
+
+    @property
+    def has_output(self) -> np.ndarray:
+        """Whether each site is in the space and has an output."""
+        return (self.observations.count > 0) & self.inside
 
     @property
     def inside(self) -> np.ndarray:
@@ -161,7 +166,7 @@ class Run:
 
     def observed(self) -> np.ndarray:
         """The rows of the sites that have an output, less the failing ones if others are left."""
-        seen = (self.observations.count > 0) & self.inside
+        seen = self.has_output
         sound = seen & ~self.failing
         return np.flatnonzero(sound if sound.any() else seen)
 

@@ -35,11 +35,9 @@ def no_worse_than_starts(run: Run, answer: Recommendation) -> Recommendation:
         gain, row = _gain(run, answer, x), run.observations.index(x)
         if gain is None or row is None or row == run.observations.index(answer.x):
             continue
-        chance, confidence = feasibility.by_sample(run, row, len(run.starts)), run.goal.confidence
+        chance = feasibility.by_sample(run, row, len(run.starts))
         is_better = gain.mean < _WORSE * (gain.mean - gain.interval[1])
-        if chance >= confidence and (
-            is_better or (run.goal.limits and answer.feasibility < confidence)
-        ):
+        if run.goal.accepts(chance) and (is_better or not run.goal.accepts(answer.feasibility)):
             own = estimates.by_sample(run, row, rivals=1 + len(run.starts))
             # The bound at the answer holds here too, but for what this point may be worse.
             gap = answer.gap + max(0.0, gain.interval[1])

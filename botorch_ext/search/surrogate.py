@@ -1,7 +1,7 @@
 """Keeping a model in step with a run."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -46,7 +46,6 @@ class Surrogate:
         build: Makes the model.
         growth: Refit when the sites or the replications have grown by this factor since the last
             fit. With 1, every new observation causes a refit.
-        options: L-BFGS-B's options for the fits.
         noise_variance: The known variance of one replication, or None to learn it.
         tames: Whether to hide penalties from the model, which is then wrong where they apply.
     """
@@ -56,13 +55,11 @@ class Surrogate:
         run: Run,
         build: Build = StochasticKrigingGP,
         growth: float = 1.1,
-        options: dict[str, Any] | None = None,
         noise_variance: float | None = None,
         tames: bool = True,
     ) -> None:
         self.run, self.build, self.growth, self.noise_variance = run, build, growth, noise_variance
         self.tames = tames
-        self._settings = {"options": options} if options else {}
         self._last_fit: _State | None = None
         self._cached: dict[bool, _State] = {}
 
@@ -146,5 +143,5 @@ class Surrogate:
             for name, parameter in model.named_parameters():
                 if name in earlier and earlier[name].shape == parameter.shape:
                     parameter.copy_(earlier[name])
-        fitted = model.estimate(settings=self._settings)
+        fitted = model.estimate()
         return model.eval() if fitted or self._last_fit is None else self.updated()

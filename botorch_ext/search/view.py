@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext.linalg import multiscale
 from botorch_ext.linalg.components import NUGGET, SMALLEST, Prior, Repeats, fit_variances
-from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem
+from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem, constant_trend
 from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
 from botorch_ext.search.cells import Cells
 from botorch_ext.search.estimates import Guess
@@ -194,7 +194,7 @@ class View:
             MultiScale(frame, self.weights[:TERMS], X),
         )
         self._frame, self._K = frame, K
-        self._process = KrigingProcess(kernel, _constant, X, y, NUGGET * K.diagonal(), K)
+        self._process = KrigingProcess(kernel, constant_trend, X, y, NUGGET * K.diagonal(), K)
         self._deviation = kernel.combination(X, self._process.system.weights())
 
     @property
@@ -221,7 +221,7 @@ class View:
             if (own := without.negative_log_likelihood(True)) < loss + _SIGNIFICANT:
                 K, loss, weights[term] = plainer, own, 0.0
         return KrigingProcess(
-            MultiScale(self._frame, weights, X), _constant, X, system.y, system.noise, K
+            MultiScale(self._frame, weights, X), constant_trend, X, system.y, system.noise, K
         )
 
     def unexplained(self) -> float:
@@ -319,7 +319,3 @@ def _luck(cells: Cells, near: np.ndarray, expected: np.ndarray, before: View | N
         trust = before.noise.common / (before.noise.common + error)
         luck[rows[:, None], used] = trust * shift.clip(-most, most)
     return luck
-
-
-def _constant(X: Tensor) -> Tensor:
-    return torch.ones_like(X[..., :1])

@@ -4,18 +4,11 @@ The layers above see a `Domain`, in which a point is a row of numbers: each numb
 it, and each category as its index.
 """
 
-from botorch_ext.space.domain import Domain, distinct_rows
+from botorch_ext.space.domain import Domain as Domain
+from botorch_ext.space.domain import distinct_rows as distinct_rows
 from botorch_ext.space.linear import Linear
-from botorch_ext.space.public import Space, as_space
+from botorch_ext.space.public import Space
+from botorch_ext.space.public import as_space as as_space
 from botorch_ext.space.variables import Categorical, Integer, Real
 
-__all__ = [
-    "Categorical",
-    "Domain",
-    "Integer",
-    "Linear",
-    "Real",
-    "Space",
-    "as_space",
-    "distinct_rows",
-]
+__all__ = ["Categorical", "Integer", "Linear", "Real", "Space"]

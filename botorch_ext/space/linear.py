@@ -68,8 +68,8 @@ def read_constraints(given: Any, keys: Sequence[Any]) -> tuple[Linear, ...]:
                 f"{one!r:.80}. Give any other rule as `feasible`."
             )
     for constraint in found:
-        for key in set(constraint.coefficients) - set(keys):
+        if unknown := [key for key in constraint.coefficients if key not in keys]:
             raise ValueError(
-                f"{constraint} names {key!r}, which is not among the variables {[*keys]}."
+                f"{constraint} names {unknown[0]!r}, which is not among the variables {[*keys]}."
             )
     return tuple(found)

@@ -17,7 +17,7 @@ from scipy import special
 from torch import Tensor
 
 from botorch_ext.acquisition.gap import Loss, gap_at
-from botorch_ext.checks import check_count, check_flag, check_number
+from botorch_ext.checks import check_confidence, check_count, check_flag, check_number
 from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.search.cube import Cube
@@ -56,7 +56,7 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
             check_flag("inactive_when_pending_trials", inactive_when_pending_trials),
         )
         self.tolerance = check_number("tolerance", tolerance, 0)
-        self.confidence = check_number("confidence", confidence, 0.5, 1, closed=True)
+        self.confidence = check_confidence(confidence)
 
     def __repr__(self) -> str:
         return f"ToleranceStoppingStrategy({self.tolerance}, confidence={self.confidence})"

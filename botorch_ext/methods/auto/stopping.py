@@ -59,7 +59,7 @@ class Stopping:
         goal, risk = self._run.goal, self._next_risk()
         assert goal.tolerance is not None
         self._tests, self._due = self._tests + 1, _NEAR * evidence.replications
-        if not self._is_feasible(answer):
+        if not goal.accepts(answer.feasibility):
             return False
         found = self._look(evidence, local, evidence.cube.encode(answer.x), risk)
         self._steer(found, goal.tolerance)
@@ -67,14 +67,10 @@ class Stopping:
 
     def gap(self, evidence: Evidence, local: Merit, answer: Recommendation, final: bool) -> float:
         """The bound at the answer, which is infinite unless that is feasible."""
-        if not self._is_feasible(answer):
+        if not self._run.goal.accepts(answer.feasibility):
             return math.inf
-        return self._modelled(
-            evidence, local, evidence.cube.encode(answer.x), final
-        ) + self._unseen(answer)
-
-    def _is_feasible(self, answer: Recommendation) -> bool:
-        return not self._run.goal.limits or answer.feasibility >= self._run.goal.confidence
+        u = evidence.cube.encode(answer.x)
+        return self._modelled(evidence, local, u, final) + self._unseen(answer)
 
     def _unseen(self, answer: Recommendation) -> float:
         """What the answer may lose to an event that it has never met, and no view can know of."""
