@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The benchmarks' peers go there too.
 SIMOPT_VENV ?= .venv-simopt
 
-.PHONY: demo test test-slow test-simopt test-gpu lint tutorials compare simulators
+.PHONY: demo test test-slow test-simopt test-gpu lint site tutorials compare simulators
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -32,6 +32,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual and the API reference, in site/. Any warning is an error.
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 # Run the notebooks in full, and store their outputs.
 tutorials: $(VENV)/.dev

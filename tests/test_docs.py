@@ -1,5 +1,6 @@
 """The code in the manual and the docstrings runs, and the links lead somewhere."""
 
+import ast
 import re
 
 import numpy as np
@@ -90,3 +91,15 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_troubleshooting_quotes_the_code_and_has_a_row_for_each_place_that_warns():
+    paths = (ROOT / "botorch_ext").rglob("*.py")
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+    texts = [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    quotes = [re.findall(r'^\| "(.+?)"', part, re.MULTILINE) for part in page.split("## Errors")]
+    assert [q for part in quotes for q in part if not any(q in text for text in texts)] == []
+    calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "warnings.warn"]
+    # One call in the driver gives three warnings, and so does that of `fit_to_precision`.
+    assert len(quotes[0]) == len(calls) + 4
