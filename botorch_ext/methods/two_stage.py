@@ -128,8 +128,7 @@ class TwoStage(Method):
                 f"The first model fails leave-one-out validation at {failed} of {len(errors)} "
                 f"sites: at x = {held.X[worst].tolist()} it is {errors[worst]:.1f} standard errors "
                 f"off, and the limit is {limit:.1f}. The run goes on, but may be misled. Try more "
-                "`replications`, a larger `design_size` or more sites near that point, or the "
-                "logarithm or the inverse of the output.",
+                '`replications`, a larger `design_size`, or `method="auto"`.',
                 stacklevel=1,
             )
 
