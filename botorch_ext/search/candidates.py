@@ -59,9 +59,9 @@ def along_axes(run: Run, x: np.ndarray, n: int) -> np.ndarray:
     Where variables act much alone, a better basin lies that way, and random points would miss it.
     """
     space = run.space
-    others = space.sample(n, run.rng)
-    is_moved = run.rng.integers(space.dim, size=(len(others), 1)) == np.arange(space.dim)
-    X = space.admit(np.where(is_moved, others, x).astype(float))
+    others = space.hypercube(n, run.rng)  # feasible ones may be costly, and one value is enough
+    is_moved = run.rng.integers(space.dim, size=(n, 1)) == np.arange(space.dim)
+    X = space.admit(np.where(is_moved, others, x))
     return X[run.viable(X)]
 
 

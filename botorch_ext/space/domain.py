@@ -125,12 +125,13 @@ class Domain:
         from scipy.stats import qmc  # slow to import, and workers never need it
 
         rng = np.random.default_rng(rng)
-        found = self._spread(qmc.LatinHypercube(self.dim, rng=rng).random(n), rng)
+        found = self._spread(self.hypercube(n, rng), rng)
         if len(found) < n and self.box_size > 4 * n:
             sobol, size = qmc.Sobol(self.dim, rng=rng), 2 ** math.ceil(math.log2(max(n, 64)))
             most = _MAX_DRAWS if self.polytope is None or not len(found) else _MAX_WALKED
             while len(found) < n and sobol.num_generated < max(most, 4 * n):
-                more = self._spread(sobol.random(max(size, sobol.num_generated)), rng)
+                U = sobol.random(max(size, sobol.num_generated))
+                more = self._spread(self.snap(self.from_unit(U)), rng)
                 found = distinct_rows(np.vstack([found, more]))
         if len(found) < n and self.box_size <= max(_MAX_ENUMERATED, 4 * n):
             found = distinct_rows(np.vstack([found, rng.permutation(self.points)]))
@@ -141,6 +142,12 @@ class Domain:
                 "variables is never met by chance, so give it as a `Linear` constraint."
             )
         return self.cast(found[:n])
+
+    def hypercube(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """A Latin hypercube of `n` points of `box`, which need not be feasible or distinct."""
+        from scipy.stats import qmc
+
+        return self.snap(self.from_unit(qmc.LatinHypercube(self.dim, rng=rng).random(n)))
 
     def cast(self, X: np.ndarray) -> np.ndarray:
         """A copy of `X`, as integers if all variables are."""
@@ -214,9 +221,8 @@ class Domain:
         X = distinct_rows(self.repair(X))
         return X[self.contains(X)]
 
-    def _spread(self, U: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Feasible points for those of the unit cube. A walk replaces any beyond a constraint."""
-        X = self.snap(self.from_unit(U))
+    def _spread(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Feasible points for some of `box`. A walk replaces any beyond a constraint."""
         if self.polytope is None:
             return self.admit(X)
         broken, used = ~self.polytope.holds(X), self.polytope.A.any(0)

@@ -167,3 +167,12 @@ def test_candidates_along_the_axes_move_one_variable_over_its_range_and_keep_the
     assert ((x != X).sum(-1) <= 1).all()
     assert space.contains(X).all()
     np.testing.assert_allclose([X.min(0), X.max(0)], [[0, 0, -5], [1, 9, 4]], atol=0.3)
+
+
+def test_candidates_along_the_axes_ask_a_strict_rule_only_about_themselves():
+    asked = []
+    space = Space([(0, 1)] * 3, feasible=lambda x: asked.append(x) or x.sum() < 0.3)
+    run = Optimizer(space, 50, maximize=False)._study.run
+    asked.clear()
+    assert len(along_axes(run, np.full(3, 0.02), 100)) > 15
+    assert len(asked) <= 100
