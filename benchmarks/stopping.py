@@ -116,8 +116,9 @@ def promptness(runs, names, seeds):
             missed = (seed for seed in seeds if runs(name, seed, enough)["regret"] > tolerance)
             if len([*zip(range(1 + len(seeds) // 20), missed, strict=False)]) <= len(seeds) // 20:
                 break
-        stops = np.array([runs(name, seed, most, tolerance)["spent"] for seed in seeds])
-        median, prompt = float(np.median(stops)), f"{(stops <= 5 * enough).sum()}/{len(seeds)}"
+        ends = [runs(name, seed, most, tolerance) for seed in seeds]
+        soon = sum(r["stopped"] and r["spent"] <= 5 * enough for r in ends)
+        median, prompt = float(np.median([r["spent"] for r in ends])), f"{soon}/{len(seeds)}"
         common.row(name, tolerance, f"{enough:,}", f"{median:,.0f}", median / enough, prompt)
 
 
