@@ -41,7 +41,8 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
         noise_variance: `τ²`: a number, a function of `X`, or by default what the model expects.
         stream: For a model with `train_stream`, the label that the points are to be run on. Part of
             an old stream's noise is known, and the points of a batch share a new one's (Pearce,
-            Poloczek and Branke, 2019). By default each point gets a new stream of its own.
+            Poloczek and Branke, 2019). Each point gets as many replications as the label's rows
+            hold, and one under a new label. By default each point gets a new stream of its own.
         rounding: The value has a ridge where the mean at `x` equals the best mean, along which
             L-BFGS-B zigzags for hundreds of steps. While gradients in `X` are recorded, it is
             rounded off where that lead is within so many standard deviations of its change. Other

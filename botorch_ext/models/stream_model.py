@@ -50,6 +50,8 @@ class StreamKrigingGP(DenseKrigingGP):
     def outputs_on(self, stream: int, X: Tensor) -> tuple[Prediction, Tensor]:
         """Replications on a stream at `b x q x d` points, in the solver's units.
 
+        For a label whose rows are means of several replications, these are such means too.
+
         Returns:
             A prediction whose covariances with the process's own are those with the mean response,
             and the `b x q x q` covariances of the replications with each other.
@@ -57,15 +59,22 @@ class StreamKrigingGP(DenseKrigingGP):
         self.refuse_fantasies("look ahead on a stream")
         process, blocks, X = self.solved(), self._blocks(), X.double()
         assert isinstance(process, KrigingProcess)
-        is_in = blocks.block == blocks.of_label.get(stream, -1)
-        to_cells = self._within_a_stream(X, blocks.cells.X) * X.new_tensor(is_in)
-        at_X = process.predict(self.inputs(X), to_cells / blocks.cells.size)
-        among = process.covariance(at_X, at_X) + self._within_a_stream(X, X)
-        if is_in.any():  # the stream's deviations from its block's means tell of it too
-            rows = np.flatnonzero(is_in).tolist()
-            own = self._within_a_stream(blocks.cells.X[rows], blocks.cells.X[rows])
+        block, count = blocks.of_label.get(stream, (-1, 1.0))
+        cells, is_in = blocks.cells, X.new_tensor(blocks.block == block)
+        at_cells, at_points = self._cell_variances(), self._relative_noise()(X)
+        if not cells.known.isnan().any():  # a repeat of a row has that row's variance
+            repeats = _is_same(X, cells.X) * is_in
+            at_points = (repeats @ at_cells).where(repeats.any(-1), at_points)
+        to_cells = self._within_a_stream(X, cells.X, (at_points, at_cells)) * is_in
+        at_X = process.predict(self.inputs(X), to_cells / cells.size)
+        noise = self._within_a_stream(X, X, (at_points, at_points)) / count
+        among = process.covariance(at_X, at_X) + noise
+        rows = np.flatnonzero(blocks.block == block).tolist()
+        if rows and (size := cells.size[rows[0]]) > count:
+            # The stream's deviations from its block's means tell of it too.
+            own = self._within_a_stream(cells.X[rows], cells.X[rows])
             known = whiten(stable_cholesky(own, own.diagonal().mean()), to_cells[..., rows])
-            among = among - (1 - 1 / blocks.cells.size[rows[0]]) * known @ known.mT
+            among = among - (1 / count - 1 / size) * known @ known.mT
         return at_X, among
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -112,18 +121,15 @@ class StreamKrigingGP(DenseKrigingGP):
         self,
         a: Tensor,
         b: Tensor,
-        given: Tensor | None = None,
+        given: tuple[Tensor, Tensor] | None = None,
         relative: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
-        """The shared terms and then a site's own. `given` are variances at `a`, if it is `b`."""
+        """The shared terms and then a site's own. `given` are the variances at `a` and `b`."""
         relative = relative or self._relative_noise()
-        squares = (relative(a), relative(b)) if given is None else (given, given)
+        squares = given or (relative(a), relative(b))
         sd_a, sd_b = (square.clamp_min(1e-300).sqrt() for square in squares)
         terms = self.shared_noise.terms(a, b, sd_a, sd_b)
-        is_same = (
-            torch.cdist(a.detach(), b.detach().expand(*a.shape[:-2], -1, -1), p=torch.inf) == 0
-        )
-        return torch.cat([terms, (terms[3] * is_same).unsqueeze(0)])
+        return torch.cat([terms, (terms[3] * _is_same(a, b)).unsqueeze(0)])
 
     def _noise_weights(self) -> Tensor:
         weights = torch.cat([self.shared_noise.variances, self.likelihood.noise.double()])
@@ -131,15 +137,22 @@ class StreamKrigingGP(DenseKrigingGP):
             return weights
         return torch.cat([0 * weights[:3], weights[3:] / weights[3:].sum()])
 
-    def _within_a_stream(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.tensordot(self._noise_weights().detach(), self._noise_terms(a, b), 1)
+    def _within_a_stream(
+        self, a: Tensor, b: Tensor, given: tuple[Tensor, Tensor] | None = None
+    ) -> Tensor:
+        return torch.tensordot(self._noise_weights().detach(), self._noise_terms(a, b, given), 1)
+
+    def _cell_variances(self) -> Tensor:
+        """Those of one replication in each cell: as given, or else relative to the level."""
+        X, _, size, _, known = self._blocks().cells
+        return self._relative_noise()(X) if known.isnan().any() else known * size
 
     def _cell_noise_terms(self) -> tuple[Tensor, Tensor]:
         """The terms of the cells' noise, and the variances that are outside them."""
         blocks = self._blocks()
         X, _, size, _, known = blocks.cells
         if not known.isnan().any():
-            return self._noise_terms(X, X, known * size) * blocks.overlap(), 0 * size
+            return self._noise_terms(X, X, (known * size,) * 2) * blocks.overlap(), 0 * size
         is_learnt = known.isnan()  # the others were added by conditioning, on streams of their own
         return self._noise_terms(X, X) * blocks.overlap() * is_learnt, known.nan_to_num(0.0)
 
@@ -241,3 +254,8 @@ class StreamKrigingGP(DenseKrigingGP):
     def _check_fit(self) -> None:
         if self._labels is None:
             super()._check_fit()
+
+
+def _is_same(a: Tensor, b: Tensor) -> Tensor:
+    """Whether each of `... x n x d` points is each of `... x m x d` others."""
+    return torch.cdist(a.detach(), b.detach().expand(*a.shape[:-2], -1, -1), p=torch.inf) == 0

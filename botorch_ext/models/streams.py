@@ -35,14 +35,14 @@ class Blocks(NamedTuple):
         site: Each cell's site.
         block: Each cell's block.
         repeats: The deviations.
-        of_label: The block of each stream.
+        of_label: The block of each label, and the number of replications in each of its rows.
     """
 
     cells: Rows
     site: Tensor
     block: np.ndarray
     repeats: list[Repeats]
-    of_label: dict[int, int]
+    of_label: dict[int, tuple[int, float]]
 
     @classmethod
     def of(cls, rows: Rows, labels: np.ndarray) -> "Blocks":
@@ -59,7 +59,8 @@ class Blocks(NamedTuple):
             c[first] for c in (labels, site, mean, size, spread, known)
         )
         names, stream = np.unique(labels, return_inverse=True)
-        if (size != size[np.unique(stream, return_index=True)[1]][stream]).any():
+        counts = size[np.unique(stream, return_index=True)[1]]
+        if (size != counts[stream]).any():
             raise ValueError(
                 "Rows with equal labels in `train_stream` must have equal counts. Split the larger "
                 "ones into the part that was shared and the rest."
@@ -85,7 +86,9 @@ class Blocks(NamedTuple):
         at = torch.as_tensor(pairs[:, 1]).to(rows.X.device)
         columns = (centre, total, np.bincount(cell, spread), np.bincount(cell, known))
         repeats = Repeats.of(pairs[:, 0], rows.X.new_tensor(deviations), count - 1)
-        of_label = dict(zip(names[names >= 0].tolist(), block[names >= 0].tolist(), strict=True))
+        of_label = {
+            int(names[i]): (int(block[i]), float(counts[i])) for i in np.flatnonzero(names >= 0)
+        }
         return cls(
             Rows(sites.X[at], *map(rows.X.new_tensor, columns)), at, pairs[:, 0], repeats, of_label
         )

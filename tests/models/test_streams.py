@@ -28,13 +28,14 @@ def rows(rho=0.9, sites=12, streams=5, seed=0):
     return tensor(X[site]), tensor(Y[:, None]), torch.tensor(label[:, None])
 
 
-def dense(model, X, labels, points, on):
+def dense(model, X, labels, points, on, variances=None):
     """The covariance of the rows, the response at `points`, and outputs there on streams `on`."""
     everything = torch.cat([X, points, points])
     scale = model.outcome_transform.stdvs.item()
     prior = scale**2 * model.covar_module(model.inputs(everything)).to_dense().detach()
     label = torch.cat([labels[:, 0], torch.full((len(points),), -2), torch.tensor(on)])
-    sd = model.noise_variance(everything)[:, 0].sqrt() * (label != -2)
+    variances = model.noise_variance(everything) if variances is None else variances
+    sd = variances[:, 0].sqrt() * (label != -2)
     same = ((label[:, None] == label) & (label >= 0)) | torch.eye(len(label), dtype=torch.bool)
     return prior + same * torch.outer(sd, sd) * model.noise_correlation(everything)
 
@@ -43,6 +44,17 @@ def condition(total, Y):
     n, total = len(Y), total + 1e7  # a flat prior on the constant
     gain = torch.linalg.solve(total[:n, :n], total[:n, n:]).T
     return gain @ Y[:, 0], total[n:, n:] - gain @ total[:n, n:]
+
+
+def knowledge_gradient(mean, covariance):
+    """That of the last two of four points in turn, given the moments from `condition`."""
+    z, expected = tensor(np.linspace(-10, 10, 20_001))[:, None], 0.0
+    weights = tensor(stats.norm.pdf(z[:, 0])) * (z[1] - z[0])
+    for j in (2, 3):
+        slopes = covariance[4 + j] / covariance[4 + j, 4 + j].sqrt()
+        expected += (mean[: j + 1] + z * slopes[: j + 1]).amax(-1) @ weights - mean[: j + 1].max()
+        covariance = covariance - torch.outer(slopes, slopes)
+    return expected
 
 
 @pytest.fixture(scope="module", params=["default", "multiscale", "known"])
@@ -84,16 +96,33 @@ def test_leaving_out_a_site(case):
 @pytest.mark.parametrize("stream", [1, 3, 50])
 def test_the_knowledge_gradient_on_a_stream_is_its_integral(case, stream):
     model, X, Y, labels = case
-    mean, covariance = condition(dense(model, X, labels, PROBES, [stream] * 4), Y)
-    z, expected = tensor(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000))[:, None], 0.0
-    for j in (2, 3):  # the first two probes are the baseline
-        slopes = covariance[4 + j] / covariance[4 + j, 4 + j].sqrt()
-        expected += (mean[: j + 1] + z * slopes[: j + 1]).amax(-1).mean() - mean[: j + 1].max()
-        covariance = covariance - torch.outer(slopes, slopes)
+    expected = knowledge_gradient(*condition(dense(model, X, labels, PROBES, [stream] * 4), Y))
     criterion = ApproximateKnowledgeGradient(model, stream=stream, X_baseline=PROBES[:2])
     close(criterion(PROBES[None, 2:])[0], expected, atol=2e-5, rtol=0.02)
     bounds = tensor([[0, 0], [1, 1]])
     assert optimize_acqf(criterion, bounds, 1, 1, 8, retry_on_optimization_warning=False)[1] > 0
+
+
+@pytest.mark.parametrize("stream", [1, 3, 50])
+@pytest.mark.parametrize("summarised", [False, True])
+def test_the_knowledge_gradient_where_a_sites_rows_differ_in_precision(summarised, stream):
+    X, Y, labels = rows()
+    points = X[Y.argmax()] + 0.2 * (PROBES - 0.5)  # close rivals, so that much is at stake
+    everything = torch.cat([X, points, points])
+    if summarised:
+        label = torch.cat([labels, torch.full((8, 1), stream)])
+        count = torch.where(label == 50, 1, 2 + 3 * (label % 4))
+        model = fit(StochasticKrigingGP.from_summary(X, Y, 2.0, count[:-8], train_stream=labels))
+        variances = model.noise_variance(everything) / count
+    else:
+        given = 0.2 + 0.6 * uniform(len(X), 1)
+        model = fit(StochasticKrigingGP(X, Y, given, train_stream=labels))
+        variances = torch.cat([given, model.noise_variance(everything[-8:])])
+    total = dense(model, X, labels, points, [stream] * 4, variances)
+    criterion = ApproximateKnowledgeGradient(model, stream=stream, X_baseline=points[:2])
+    close(criterion(points[None, 2:])[0], knowledge_gradient(*condition(total, Y)), 0, 2e-3)
+    if stream != 50:
+        assert criterion(X[labels[:, 0] == stream, None]).max() < 1e-8
 
 
 @pytest.mark.parametrize("kernel", [lambda: None, lambda: MultiScaleKernel(2)])
