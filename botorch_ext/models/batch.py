@@ -102,6 +102,13 @@ class ModelBatch(FixedTransforms, BatchedMultiOutputGPyTorchModel, GP, Fantasize
         parts = zip(self.members, self.layout.split(X, 2), strict=True)
         return torch.cat(self.layout.join([m.noise_variance(x) for m, x in parts], 2), -1)
 
+    def noise_correlation(self, X: Tensor) -> Tensor:
+        """As for one model, with several outputs as the last batch dimension: `... x m x n x n`."""
+        if not hasattr(self.members[0], "noise_correlation"):
+            raise UnsupportedError("Only a model with `train_stream` has a noise correlation.")
+        parts = zip(self.members, self.layout.split(X, 2), strict=True)
+        return self.layout.stack([m.noise_correlation(x) for m, x in parts], 2)
+
     def leave_one_out(self, whole_sites: bool = False) -> LeaveOneOut:
         """As for one model, with a column for each output."""
         held = [member.leave_one_out(whole_sites) for member in self.members]

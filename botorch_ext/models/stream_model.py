@@ -17,10 +17,10 @@ from botorch_ext.linalg.process import Prediction
 from botorch_ext.models.data import Rows
 from botorch_ext.models.fitting import LogScale
 from botorch_ext.models.kernels import KernelCovariance
-from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.models.kriging import MAX_SITES, DenseKrigingGP
 from botorch_ext.models.multiscale import MultiScaleKernel
 from botorch_ext.models.sample import Sample
-from botorch_ext.models.streams import Blocks, SharedNoise, read_streams
+from botorch_ext.models.streams import Blocks, SharedNoise, check_repeats, read_streams
 from botorch_ext.models.transforms import transform_rows
 
 _STEPS = 12  # of the closed-form fit
@@ -101,8 +101,19 @@ class StreamKrigingGP(DenseKrigingGP):
                 "When `train_Yvar` is partly NaN, only the rows of unknown variance can share a "
                 "stream. Label the others -1 in `train_stream`, or leave out `train_Yvar`."
             )
+        check_repeats(self.rows, self._labels)
         self.shared_noise = SharedNoise(self.sites().X, self.likelihood.noise).to(self.rows.X)
-        self._check_sites(self._blocks().cells.X)
+        if (cells := len(self._blocks().cells.X)) > MAX_SITES:
+            cure = (
+                "Run the streams at the same sites, which pools them"
+                if is_learnt.all()
+                else "Each row with a `train_Yvar` counts, so leave that out to pool the streams "
+                "that ran at the same sites"
+            )
+            raise ValueError(
+                f"`train_stream` makes {cells:,} pairs of a site and a set of streams, and this "
+                f"model is limited to {MAX_SITES:,}. {cure}, or leave out `train_stream`."
+            )
 
     def _blocks(self) -> Blocks:
         assert self._labels is not None

@@ -11,6 +11,9 @@ from botorch_ext.linalg.components import Repeats
 from botorch_ext.linalg.multiscale import Frame, shared_terms
 from botorch_ext.models.data import Rows, input_scale, pool
 from botorch_ext.models.fitting import add_on_log_scale
+from botorch_ext.rounding import is_noise
+
+_ULPS = 4  # by which an output may differ when it is computed again
 
 
 def read_streams(train_stream: Any, n: int) -> np.ndarray:
@@ -23,6 +26,26 @@ def read_streams(train_stream: Any, n: int) -> np.ndarray:
             f"of shape {labels.shape}."
         )
     return labels[:, 0].astype(np.int64)
+
+
+def check_repeats(rows: Rows, labels: np.ndarray) -> None:
+    """Refuse rows of one site and label that differ, since only the first of them is used."""
+    keys = np.c_[pool(rows)[1].cpu().numpy(), labels]
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    first = np.where(labels < 0, np.arange(len(labels)), first[group.ravel()])
+    mean, size = rows.mean.double().cpu().numpy(), rows.size.cpu().numpy()
+    change = np.abs(mean - mean[first])
+    # The outputs' own spread goes last, as the scale beside which rounding is small.
+    differs = is_noise(np.r_[change, mean.std()], np.r_[mean, 0.0])[:-1]
+    differs &= change > _ULPS * torch.finfo(rows.mean.dtype).eps * np.abs(mean)
+    if len(found := np.flatnonzero(differs | (size != size[first]))):
+        row = found[0]
+        raise ValueError(
+            f"Rows {first[row]} and {row} have the same inputs and the label {labels[row]} in "
+            f"`train_stream`, but different {'outputs' if differs[row] else 'counts'}. The same "
+            "random numbers give the same output, so give each replication's seed a label of its "
+            "own, and -1 to a row that shares with no other."
+        )
 
 
 class Blocks(NamedTuple):

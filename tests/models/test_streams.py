@@ -11,7 +11,7 @@ from helpers import close, fit, moments, tensor, uniform
 from scipy import stats
 
 from botorch_ext.acquisition import ApproximateKnowledgeGradient
-from botorch_ext.models import MultiScaleKernel, StochasticKrigingGP
+from botorch_ext.models import IntrinsicKrigingGP, MultiScaleKernel, StochasticKrigingGP
 
 PROBES = uniform(4, 2, seed=9)
 
@@ -149,3 +149,44 @@ def test_bad_labels_and_bad_uses_are_named():
         ApproximateKnowledgeGradient(StochasticKrigingGP(X, Y), stream=0)
     with pytest.raises(ValueError, match="equal counts"):
         StochasticKrigingGP.from_summary(X[1:3], Y[1:3], 1.0, [2, 3], train_stream=[[0], [0]])
+
+
+@pytest.mark.parametrize(("dtype", "level"), [(torch.float64, 1e6), (torch.float32, 1e4)])
+def test_a_repeated_site_and_label_must_repeat_its_output(dtype, level):
+    X, Y, labels = rows()
+    X, Y, again = X.to(dtype), (Y + level).to(dtype), [*range(len(X)), 3]
+    Y = Y[again]
+    Y[-1] = Y[-1].nextafter(2 * Y[-1])
+    StochasticKrigingGP(X[again], Y, train_stream=labels[again])
+    Y[-1] += 0.05
+    with pytest.raises(ValueError, match=f"Rows 3 and {len(X)} .* different outputs.* its own"):
+        StochasticKrigingGP(X[again], Y, train_stream=labels[again])
+    with pytest.raises(ValueError, match="different counts"):
+        StochasticKrigingGP.from_summary(X[[0, 0]], 1.0, 1.0, [2, 3], train_stream=[[0], [0]])
+
+
+def test_new_rows_and_fantasies_may_differ_at_an_old_site(case):
+    model, X, Y, _ = case
+    x, y = X[[0, 0]], Y[0] + tensor([[1], [2]])
+    plain, batched = (model.condition_on_observations(x, v) for v in (y, y.expand(3, 2, 1)))
+    close(moments(plain, PROBES)[0], moments(batched, PROBES)[0][0], atol=1e-5)
+
+
+def test_too_many_rows_of_given_variance_are_refused_with_their_own_cure():
+    X, Y = uniform(50, 2).repeat(200, 1), uniform(10_000, 1)
+    labels = torch.arange(200).repeat_interleave(50)[:, None]
+    StochasticKrigingGP(X, Y, train_stream=labels)
+    with pytest.raises(ValueError, match=r"10,000 pairs .* Each row with a `train_Yvar` counts"):
+        StochasticKrigingGP(X, Y, torch.full_like(Y, 1 / 12), train_stream=labels)
+
+
+def test_each_output_has_its_own_correlation():
+    (X, first, labels), second = rows(0.99), rows(0.0)[1]
+    both = torch.cat([first, second], -1)
+    alone = [fit(StochasticKrigingGP(X, Y, train_stream=labels)) for Y in (first, second)]
+    model, points = fit(StochasticKrigingGP(X, both, train_stream=labels)), uniform(3, 4, 2)
+    expected = torch.stack([own.noise_correlation(points) for own in alone], -3)
+    close(model.noise_correlation(points), expected, atol=1e-6)
+    for kind in (StochasticKrigingGP, IntrinsicKrigingGP):
+        with pytest.raises(UnsupportedError, match="Only a model with `train_stream`"):
+            kind(X, both).noise_correlation(points)
