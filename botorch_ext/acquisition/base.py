@@ -99,7 +99,9 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
 
     Under `constraints`, the current best is sought among the points whose posterior means meet
     them, and the criterion is weighted by the probability that they hold (Schonlau, Welch and
-    Jones, 1998). While there is no such point, that probability is the criterion.
+    Jones, 1998). While neither the baseline nor `X_pending` has such a point, that probability is
+    the criterion. In a batch it is then multiplied by the share of the constraints' variance that
+    the batch's earlier points leave.
 
     Args:
         model: A model with a Gaussian posterior.
@@ -172,11 +174,15 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         if self.X_pending is not None:
             points = torch.cat([self.X_pending.to(X).expand(len(points), -1, -1), points], -2)
         first, belief = points.shape[-2] - X.shape[-2], self._current_belief()
-        feasible = None if self._feasibility is None else self._feasibility(points)
+        feasible = None if self._feasibility is None else self._feasibility(points, first)
         scores = self._scores(belief, points, first, feasible)
         if feasible is not None:
-            has_best = feasible.in_the_mean[:, :-1].cumsum(-1)[:, -X.shape[-2] :] > 0
-            scores = self._weighted(belief, scores, feasible.log_chance[:, first:], has_best)
+            # One verdict for the whole batch, since a probability and an improvement do not add.
+            has_best = feasible.in_the_mean[:, : -X.shape[-2]].any(-1, keepdim=True)
+            log_chance = feasible.log_chance
+            if self._uses_known:  # or else the whole batch would go to the likeliest point
+                log_chance = log_chance.where(has_best, log_chance + feasible.novelty.log())
+            scores = self._weighted(belief, scores, log_chance[:, first:], has_best)
         return self._total(scores).reshape(X.shape[:-2]).to(X.dtype)
 
     @abstractmethod

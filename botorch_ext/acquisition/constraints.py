@@ -32,10 +32,13 @@ class Feasible(NamedTuple):
         log_chance: The `b x t` log probabilities that all constraints hold.
         in_the_mean: `b x (m + t)`: whether the posterior means meet them, for a baseline and then
             the points.
+        novelty: `b x t`: the share of a candidate's variance that the candidates before it leave,
+            averaged over the constraints. It is 1 for pending points.
     """
 
     log_chance: Tensor
     in_the_mean: Tensor
+    novelty: Tensor
 
 
 def read_constraints(constraints: Any, outputs: int) -> list[Bound]:
@@ -98,15 +101,20 @@ class Feasibility:
         """Whether the model is as it was."""
         return all(belief.is_current() for _, belief in self._parts)
 
-    def __call__(self, X: Tensor) -> Feasible:
-        """The verdict on `b x t x d` points. Each is believed to return its posterior means."""
-        chances, holds = [], []
+    def __call__(self, X: Tensor, first: int) -> Feasible:
+        """The verdict on `b x t x d` points, of which those from index `first` on are candidates.
+
+        Each is believed to return its posterior means.
+        """
+        chances, holds, shares = [], [], []
         for bound, belief in self._parts:
-            mean, sd = _moments_in_turn(belief, X)
+            mean, sd, share = _moments_in_turn(belief, X, first)
+            shares.append(share)
             chances.append(_log_chance(bound, mean, sd))
             holds.append(_holds(bound, mean))
         in_the_mean = [self.at_baseline.expand(len(X), -1), torch.stack(holds).all(0)]
-        return Feasible(torch.stack(chances).sum(0), torch.cat(in_the_mean, -1))
+        novelty = torch.stack(shares).mean(0)
+        return Feasible(torch.stack(chances).sum(0), torch.cat(in_the_mean, -1), novelty)
 
 
 def feasible_means(model: Model, bounds: list[Bound], X: Tensor) -> Tensor:
@@ -142,20 +150,27 @@ def _holds(bound: Bound, mean: Tensor) -> Tensor:
     return (mean >= bound.low) & (mean <= bound.high)
 
 
-def _moments_in_turn(belief: Belief, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The `b x t` means, and each point's standard deviation once those before it are observed."""
+def _moments_in_turn(belief: Belief, X: Tensor, first: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The `b x t` means, and each point's standard deviation once those before it are observed.
+
+    The third is its variance then, as a share of that given only the points before index `first`.
+    """
     floor, t = belief.floor, X.shape[-2]
     mean, variance, covariance, _ = belief.joint(X, within=t > 1, to_baseline=False)
+    before = variance
     if t > 1:
         assert covariance is not None
         noise, variances = belief.noise(X), []
         for j in range(t):
+            if j == first:
+                before = torch.column_stack([*variances, covariance.diagonal(0, -2, -1)[:, j:]])
             row = covariance[:, j]
             variances.append(row[:, j])
             total = row[:, j].clamp_min(0) + noise[:, j] + 100 * floor
             covariance = covariance - row.unsqueeze(-1) * (row / total[:, None]).unsqueeze(-2)
         variance = torch.stack(variances, -1)
-    return mean, variance.clamp_min(floor).sqrt()
+    variance = variance.clamp_min(floor)
+    return mean, variance.sqrt(), variance / before.clamp_min(floor)
 
 
 def _log_chance(bound: Bound, mean: Tensor, sd: Tensor) -> Tensor:

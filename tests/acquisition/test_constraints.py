@@ -116,6 +116,48 @@ def test_with_no_feasible_point_the_search_is_for_one(kind):
         close(value, chance, 1e-9, 1e-9)
 
 
+@cache
+def infeasible_start(unit):
+    """A model whose sites all break a bound of 4 on its second output, which is `10 x`."""
+    sites = torch.linspace(0.5, 1, 8, dtype=torch.float64).repeat(3)[:, None]
+    noise = tensor(stats.norm.rvs(size=(24, 2), random_state=0)) * tensor([0.01, 0.2])
+    outputs = torch.cat([(sites - 0.4).square(), 10 * sites], -1) + noise
+    return fit(StochasticKrigingGP(sites, outputs * tensor([unit, 1]))), sites[:8]
+
+
+@pytest.mark.parametrize("kind", [*ON_ANY, acq.KrigingQuantile])
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_batch_from_an_infeasible_start_is_worth_its_chances_in_any_units(kind, unit):
+    def believe(model, x):
+        return model.condition_on_observations(x, model.posterior(x).mean.detach())
+
+    (model, sites), pending = infeasible_start(unit), tensor([[0.47]])
+    batch = tensor([[0.25], [0.1]])
+    means = model.posterior(torch.cat([pending, batch])).mean[:, 1]
+    assert (means <= 4).tolist() == [False, True, True]
+    before = believe(model, pending)
+    after = believe(before, batch[:1])
+    left, whole = (own.posterior(batch[1:]).variance[0, 1].detach() for own in (after, before))
+    first, second = log_chance(before, batch[None, :1], 4), log_chance(after, batch[None, 1:], 4)
+    terms = torch.cat([first, second + (left / whole).log()])
+    expected = terms.logsumexp(0)
+    if kind is acq.KrigingQuantile:
+        mean, covariance = moments(model.subset_output([0]), sites)
+        sd = (mean.var(correction=0) + covariance.diagonal().max()).sqrt()
+        expected = (mean.min() - sd + sd * terms).sum()
+    criterion = kind(model, constraints={1: (None, 4)}, X_pending=pending)
+    close(criterion(batch[None])[0], expected, 0, 1e-6)
+
+
+def test_a_batch_from_an_infeasible_start_is_spread_over_likely_points():
+    model, grid = infeasible_start(1e3)[0], torch.linspace(0, 1, 41, dtype=torch.float64)
+    pairs = torch.cartesian_prod(grid, grid)[..., None]
+    values = acq.LogAugmentedExpectedImprovement(model, constraints={1: (None, 4)})(pairs)
+    best = pairs[values.argmax()]
+    assert (best[0] - best[1]).abs() > 0.1
+    assert log_chance(model, best[:, None], 4).exp().min() > 0.5
+
+
 @each_criterion
 def test_gradients(kind):
     criterion = kind(model_for(kind), constraints={1: (11.2, 14.5)}, X_pending=NEW[:1])
