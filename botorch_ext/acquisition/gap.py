@@ -1,5 +1,6 @@
 """A bound on how much better than a model's best site any point could be (Wilson, 2024)."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,9 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from botorch.acquisition import PosteriorMean
+from botorch.exceptions import UnsupportedError
+from botorch.models import MultiTaskGP
+from botorch.models.kernels import CategoricalKernel
 from botorch.models.model import Model
 from botorch.optim.utils import get_X_baseline
 from botorch.posteriors import GPyTorchPosterior
+from gpytorch.models import ApproximateGP
 from torch import Tensor
 
 from botorch_ext.checks import check_confidence, check_flag
@@ -21,6 +26,8 @@ _DRAWS, _SPREAD, _NEAR, _ANCHORS = 256, 1024, 256, 192
 _FEWEST_SITES, _SITES_A_VARIABLE = 8, 5  # below which a fit says too little to bound anything
 _CAUTION = 1.2  # multiplies standard deviations, for length scales that are only estimates
 _PENALTY = 30.0  # for breaking a limit by its spread, in units of the objective's
+_ROUNDING = 4 * torch.finfo(torch.float32).eps  # of a bound, by which a site on it may miss it
+_MOST_SLACK = 0.01  # of the width, for a narrow box far from 0
 
 
 class Loss(NamedTuple):
@@ -37,7 +44,9 @@ class Loss(NamedTuple):
                 "`model` must have one output, no batches and a Gaussian posterior. Use "
                 "`subset_output`, or leave out an outcome transform that is not linear."
             )
-        mean, variance = posterior.mean.flatten(), posterior.variance.flatten()
+        # `posterior.variance` has a floor that takes no account of the outputs' units.
+        mean = posterior.mean.flatten()
+        variance = posterior.distribution.covariance_matrix.flatten().clamp_min(0)
         return Prediction(self.sign * (mean - self.level), self.sign**2 * variance, X)
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
@@ -58,7 +67,8 @@ def optimality_gap(
     again, raise `confidence` as you go.
 
     Args:
-        model: A fitted model with one output and a Gaussian posterior: ours, or any of BoTorch's.
+        model: A fitted model with one output and a Gaussian posterior: ours, or one of BoTorch's
+            exact single-task models. Categories must be coded as consecutive whole numbers.
         bounds: The `2 x d` lower and upper bounds.
         confidence: The probability that the bound holds.
         maximize: Whether higher outputs are better.
@@ -67,10 +77,18 @@ def optimality_gap(
         >>> gap = optimality_gap(model, bounds)
     """
     risk = 1 - check_confidence(confidence)
-    loss = Loss(model, -1.0 if check_flag("maximize", maximize) else 1.0)
+    sign = -1.0 if check_flag("maximize", maximize) else 1.0
+    if any(isinstance(part, MultiTaskGP | ApproximateGP) for part in model.modules()):
+        raise UnsupportedError(
+            "The gap is measured at a training point, which a multi-task or variational model does "
+            "not show. Fit a `SingleTaskGP` or a `StochasticKrigingGP` to the rows of one task."
+        )
     if model.num_outputs != 1 or (sites := get_X_baseline(PosteriorMean(model))) is None:
         raise ValueError("`model` must have one output, and training data. Use `subset_output`.")
-    bounds = torch.as_tensor(bounds).to(sites)
+    if sites.dtype != torch.float64:  # whose rounding of the covariances would pass for doubt
+        model, sites = copy.deepcopy(model).double(), sites.double()
+    loss = Loss(model, sign)
+    bounds = torch.as_tensor(bounds, dtype=sites.dtype, device=sites.device)
     if (
         bounds.shape != (2, sites.shape[-1])
         or not bounds.isfinite().all()
@@ -81,13 +99,39 @@ def optimality_gap(
             f"{bounds.tolist()}."
         )
     sites = sites.reshape(-1, sites.shape[-1]).unique(dim=0)
-    sites = sites[((bounds[0] <= sites) & (sites <= bounds[1])).all(-1)]
+    is_category = _categorical_columns(model, sites)
+    width, slack = bounds[1] - bounds[0], _ROUNDING * bounds.abs().amax(0)
+    slack = slack.where(width == 0, slack.minimum(_MOST_SLACK * width))
+    sites = sites[((bounds[0] - slack <= sites) & (sites <= bounds[1] + slack)).all(-1)]
     if not len(sites):
         return math.inf
     with torch.no_grad():
         best = sites[loss.predict(sites).mean.argmin()]
-    spread = fill_box(bounds[0], bounds[1], _SPREAD)
-    return gap_at(best, [loss], sites, spread, bounds, lambda X: X.clamp(*bounds), risk)
+    bounds = torch.stack([bounds[0].ceil(), bounds[1].floor()]).where(is_category, bounds)
+
+    def admit(X: Tensor) -> Tensor:
+        return X.round().where(is_category, X).clamp(*bounds)
+
+    margin = is_category / 2  # gives the first and last categories their full share
+    spread = admit(fill_box(bounds[0] - margin, bounds[1] + margin, _SPREAD))
+    return gap_at(best, [loss], sites, spread, bounds, admit, risk)
+
+
+def _categorical_columns(model: Model, sites: Tensor) -> Tensor:
+    """Whether a `CategoricalKernel` reads each column of the `n x d` sites."""
+    is_category, inputs = torch.zeros_like(sites[0], dtype=torch.bool), sites
+    for part in model.modules():
+        if isinstance(part, Model):
+            inputs = part.transform_inputs(inputs)
+        if isinstance(part, CategoricalKernel):
+            columns = slice(None) if part.active_dims is None else part.active_dims
+            if inputs.shape != sites.shape or (sites[:, columns] % 1).any():
+                raise UnsupportedError(
+                    "The gap needs each categorical variable as one column of `train_X`, coded 0, "
+                    "1, 2 and so on. Recode it, and leave it out of any `input_transform`."
+                )
+            is_category[columns] = True
+    return is_category
 
 
 @torch.no_grad()
