@@ -257,6 +257,17 @@ def test_a_state_dict_brings_its_field(saved, built):
     close(moments(model, model.nodes)[1], moments(source, model.nodes)[1])
 
 
+def test_inside_a_list_the_best_feasible_node_is_the_one_to_beat():
+    X = tensor([[0], [2], [4], [8], [10], [12]]).repeat(2, 1)
+    noise = 0.1 * uniform(12, 1)
+    cost, wait = (fit(LatticeGMRF(X, Y + noise)) for Y in ((X - 6) ** 2, X))
+    both, nodes = ModelListGP(cost, wait), cost.nodes
+    for options, best in [({"objective_index": 0}, 6), ({"constraints": {1: (None, 3.5)}}, 3)]:
+        criterion = CompleteExpectedImprovement(both, maximize=False, **options)
+        alone = CompleteExpectedImprovement(cost, maximize=False, X_baseline=nodes[best, None])
+        close(criterion(nodes[:3, None]), alone(nodes[:3, None]).detach(), 0, 1e-4)
+
+
 def test_updates_stay_accurate_at_the_least_roughness_with_exact_neighbours():
     model = random_model(box((0, 29), (0, 29)), field="smooth")[0].requires_grad_(False)
     model.field.raw_roughness.fill_(-50)
