@@ -1,7 +1,10 @@
 """`ToleranceStoppingStrategy` on real Ax experiments."""
 
+import re
+
 import numpy as np
 import pytest
+from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import OptimizationShouldStop, UnsupportedError
 from ax.service.ax_client import AxClient, ObjectiveProperties
 from ax.storage.json_store.decoder import object_from_json
@@ -82,6 +85,59 @@ def test_the_gap_is_among_the_feasible_points():
     assert (
         "No arm" in stops(client_with(rates(17), outputs, outcome_constraints=["wait >= 5"]), 9)[1]
     )
+
+
+def ordered(name, values, **more):
+    return {"name": name, "type": "choice", "values": values, "is_ordered": True, **more}
+
+
+def gap(client):
+    return float(re.search(r"more than (\S+),", stops(client, 1)[1])[1])
+
+
+@pytest.mark.parametrize(
+    ("values", "log_scale", "rise"),
+    [
+        ([i / 20 for i in range(21)], False, 0.5),
+        ([i / 20 for i in (*range(19), 20)], False, 1.0),
+        ([2**i for i in range(21)], True, 0.5),
+        ([*"zyxwvutsrqponmlkjihgf"], False, 0.5),
+    ],
+)
+def test_an_ordered_choice_is_one_variable(values, log_scale, rise):
+    def outputs(point):
+        return {"cost": -0.5 * values.index(point["x"])}
+
+    choice = ordered("x", values, log_scale=log_scale, sort_values=not isinstance(values[0], str))
+    client = client_with([{"x": x} for x in values[:-1]] * 2, outputs, parameters=[choice])
+    assert rise - 0.05 < gap(client) < 1.3 * rise  # what the untried last value gains
+
+
+@pytest.mark.parametrize("values", [[2, 4, 6, 8, 10], [2, 4, 5, 9, 10]])
+def test_a_parameter_constraint_weighs_the_values_of_a_choice(values):
+    def outputs(point):
+        return {"cost": -10 * (point["x"] + point["y"])}
+
+    parameters = [
+        {**RULE, "values": ["a", "b", "c"]},
+        ordered("y", values, log_scale=False),
+        {"name": "x", "type": "range", "bounds": [0.0, 1.0]},
+    ]
+    points = [{"x": x / 5, "y": y, "rule": r} for x in range(6) for y in (2, 4) for r in "abc"]
+    points += [{"x": x, "y": values[2], "rule": r} for x in (0.0, 0.2) for r in "abc"]
+    limit = [f"x + y <= {values[2] + 0.7}"]
+    client = client_with(points, outputs, parameters=parameters, parameter_constraints=limit)
+    assert gap(client) == pytest.approx(5, rel=0.1)  # x can rise from 0.2 to 0.7
+
+
+def test_an_equality_is_not_taken_for_a_bound():
+    parameters = [{"name": name, "type": "range", "bounds": [0.0, 1.0]} for name in "xy"]
+    points = [{"x": i / 16, "y": 1 - i / 16} for i in range(17)]
+    client = client_with(points, lambda p: {"cost": 3 * p["x"]}, parameters=parameters)
+    assert gap(client) > 0.1
+    equality = ParameterConstraint(equality="x + y == 1")
+    client.experiment.search_space.set_parameter_constraints([equality])
+    assert gap(client) < 0.01
 
 
 def test_the_client_asks_it_and_can_store_it():

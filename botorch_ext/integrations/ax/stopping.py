@@ -1,12 +1,15 @@
 """Stopping an Ax experiment once its best arm is shown to be close to the best there is."""
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, ParameterType, RangeParameter
+from ax.core.parameter_constraint import ParameterConstraint
 from ax.core.search_space import SearchSpace
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import UnsupportedError
@@ -36,7 +39,8 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
 
     Args:
         tolerance: In the objective's units.
-        confidence: The probability that the arm is within `tolerance`. It is spread over the looks.
+        confidence: The probability that the arm is within `tolerance`. The risk is shared among
+            the doublings of the number of trials, and not among the looks within one.
         min_trials: The completed trials before which it never stops.
         inactive_when_pending_trials: Whether to go on while any trial is running.
 
@@ -62,24 +66,18 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
         return f"ToleranceStoppingStrategy({self.tolerance}, confidence={self.confidence})"
 
     def _should_stop_optimization(self, experiment: Experiment) -> tuple[bool, str]:
-        aims, space = _aims(experiment), _space(experiment.search_space)
-        cube, rows = Cube(space.domain.ready(np.empty((0, space.dim)))), _rows(experiment, space)
+        aims, search = _aims(experiment), _Search(experiment.search_space)
+        rows, bounds = _rows(experiment, search), search.bounds
         shared = set.intersection(*({row["arm_name"] for row in rows.get(a[0], [])} for a in aims))
         if len(arms := sorted(shared)) < 2:
             return False, "Fewer than two arms have every metric."
-        losses = [Loss(_model(rows[metric], cube), sign, level) for metric, sign, level in aims]
+        losses = [Loss(_model(rows[metric], bounds), sign, level) for metric, sign, level in aims]
         places = {row["arm_name"]: row["x"] for row in rows[aims[0][0]]}
-        sites = torch.as_tensor(cube.encode(np.array([places[arm] for arm in arms])))
+        sites = torch.stack([places[arm] for arm in arms])
         if (best := self._best(losses, sites)) is None:
             return False, "No arm is shown to meet the outcome constraints yet."
-
-        def admit(U: Tensor) -> Tensor:
-            return U.new_tensor(cube.admit(U.numpy(), sites[best].numpy()))
-
         look = 1 + max(0, math.floor(math.log2(len(rows[aims[0][0]]) / _FIRST_LOOK)))
-        spread, bounds = (
-            torch.as_tensor(U) for U in (cube.encode(cube.space.sample(_SPREAD, 0)), cube.bounds)
-        )
+        spread, admit = search.spread(), partial(search.admit, anchor=sites[best])
         risk = risk_of_look(look, self.confidence)
         gap = gap_at(sites[best], losses, sites.unique(dim=0), spread, bounds, admit, risk)
         if gap == math.inf:
@@ -119,39 +117,115 @@ def _aims(experiment: Experiment) -> list[tuple[str, float, float]]:
     return aims
 
 
-def _space(search_space: SearchSpace) -> Space:
-    """The parameters that can be chosen, and their constraints."""
-    variables: dict[str, Any] = {}
-    for name, own in search_space.parameters.items():
-        if isinstance(own, RangeParameter):
-            kind: Any = Integer if own.parameter_type is ParameterType.INT else Real
-            variables[name] = kind(own.lower, own.upper, log=own.log_scale)
-        elif isinstance(own, ChoiceParameter):
-            variables[name] = Categorical(own.values)
-    limits = [Linear(c.constraint_dict, high=c.bound) for c in search_space.parameter_constraints]
-    if search_space.is_hierarchical:
-        raise UnsupportedError("A tolerance needs a search space that is not hierarchical.")
-    return Space(variables, constraints=limits)
+class _Search:
+    """The parameters that can be chosen, within their constraints, as the models' unit cube.
+
+    An ordered choice is searched by its rank, and is shown to the models at its value.
+    """
+
+    def __init__(self, search_space: SearchSpace) -> None:
+        if search_space.is_hierarchical:
+            raise UnsupportedError("A tolerance needs a search space that is not hierarchical.")
+        variables: dict[str, Any] = {}
+        self._ordered: dict[str, Any] = {}
+        for name, own in search_space.parameters.items():
+            if isinstance(own, RangeParameter):
+                kind: Any = Integer if own.parameter_type is ParameterType.INT else Real
+                variables[name] = kind(own.lower, own.upper, log=own.log_scale)
+            elif isinstance(own, ChoiceParameter) and own.is_ordered:
+                variables[name], self._ordered[name] = Integer(0, len(own.values) - 1), own
+            elif isinstance(own, ChoiceParameter):
+                variables[name] = Categorical(own.values)
+        limits = [(c, self._linear(c)) for c in search_space.parameter_constraints]
+        self._rules = [constraint for constraint, linear in limits if linear is None]
+        self._space = Space(
+            variables,
+            feasible=self._keeps_rules if self._rules else None,
+            constraints=[linear for _, linear in limits if linear is not None],
+        )
+        self._cube = Cube(self._space.domain.ready(np.empty((0, self._space.dim))))
+        self.bounds = torch.as_tensor(self._cube.bounds)
+        self._places = {}  # of the choices of uneven steps, by their axis of the cube
+        for name, own in self._ordered.items():
+            values = np.array(own.values) if own.is_numeric else np.arange(len(own.values))
+            if not _is_even(values := np.log(values) if own.log_scale else values):
+                ends = np.tile(self._space.lower, (2, 1))
+                ends[1, [*variables].index(name)] = 1
+                axis = np.ptp(self._cube.encode(ends), axis=0).argmax()
+                ranks = np.linspace(0, 1, len(values))
+                self._places[axis] = ranks, (values - values[0]) / np.ptp(values)
+
+    def encode(self, parameters: Mapping[str, Any]) -> Tensor | None:
+        """An arm's point, if it is within the space."""
+        point = {name: parameters.get(name) for name in self._space.names or ()}
+        for name, own in self._ordered.items():
+            if point[name] not in own.values:
+                return None
+            point[name] = own.values.index(point[name])
+        if not self._space.contains(point):
+            return None
+        return self._by_value(self._cube.encode(self._space.encode(point)))
+
+    def spread(self) -> Tensor:
+        """Points that cover the space."""
+        return self._by_value(self._cube.encode(self._cube.space.sample(_SPREAD, 0)))
+
+    def admit(self, U: Tensor, anchor: Tensor) -> Tensor:
+        """`U` moved into the space, as by `Cube.admit`."""
+        return self._by_value(self._cube.admit(self._by_rank(U), self._by_rank(anchor)))
+
+    def _by_value(self, U: np.ndarray) -> Tensor:
+        for axis, (ranks, values) in self._places.items():
+            U[..., axis] = np.interp(U[..., axis], ranks, values)
+        return torch.as_tensor(U)
+
+    def _by_rank(self, points: Tensor) -> np.ndarray:
+        U = points.numpy().copy()
+        for axis, (ranks, values) in self._places.items():
+            U[..., axis] = np.interp(U[..., axis], values, ranks)
+        return U
+
+    def _linear(self, constraint: ParameterConstraint) -> Linear | None:
+        """`constraint` in terms of ranks, unless it weighs a choice of uneven steps."""
+        weights, bound = dict(constraint.constraint_dict), constraint.bound
+        for name in [name for name in weights if name in self._ordered]:
+            values = self._ordered[name].values
+            if not _is_even(values):
+                if constraint.is_equality:
+                    raise UnsupportedError(
+                        f"A tolerance cannot search an equality constraint on {name!r}, whose "
+                        "values are unevenly spaced. Space them evenly, or use a range."
+                    )
+                return None
+            bound -= weights[name] * values[0]
+            weights[name] *= np.diff(values).mean()
+        return Linear(weights, bound if constraint.is_equality else None, bound)
+
+    def _keeps_rules(self, point: dict[str, Any]) -> bool:
+        values = {name: own.values[point[name]] for name, own in self._ordered.items()}
+        return all(rule.check(point | values) for rule in self._rules)
 
 
-def _rows(experiment: Experiment, space: Space) -> dict[str, list[dict[str, Any]]]:
+def _is_even(values: Any) -> bool:
+    steps = np.diff(values)
+    return np.allclose(steps, steps.mean(), atol=0)
+
+
+def _rows(experiment: Experiment, search: _Search) -> dict[str, list[dict[str, Any]]]:
     """By metric, the finite results of completed trials within the space, each with its `x`."""
     rows: dict[str, list[dict[str, Any]]] = {}
     for row in experiment.lookup_data().df.to_dict("records"):
-        given = experiment.arms_by_name[row["arm_name"]].parameters
-        point = {name: given.get(name) for name in space.names or ()}
-        is_sound = experiment.trials[row["trial_index"]].status.is_completed and np.isfinite(
-            row["mean"]
-        )
-        if is_sound and space.contains(point):
-            rows.setdefault(row["metric_name"], []).append({**row, "x": space.encode(point)})
+        x = search.encode(experiment.arms_by_name[row["arm_name"]].parameters)
+        is_completed = experiment.trials[row["trial_index"]].status.is_completed
+        if is_completed and np.isfinite(row["mean"]) and x is not None:
+            rows.setdefault(row["metric_name"], []).append({**row, "x": x})
     return rows
 
 
-def _model(rows: list[dict[str, Any]], cube: Cube) -> StochasticKrigingGP:
-    U = torch.as_tensor(cube.encode(np.array([row["x"] for row in rows])))
+def _model(rows: list[dict[str, Any]], bounds: Tensor) -> StochasticKrigingGP:
+    U = torch.stack([row["x"] for row in rows])
     Y, sem = (U.new_tensor([[row[part]] for row in rows]) for part in ("mean", "sem"))
-    unit = Normalize(cube.dim, bounds=U.new_tensor(cube.bounds))
+    unit = Normalize(U.shape[-1], bounds=bounds)
     model = StochasticKrigingGP(U, Y, None if sem.isnan().all() else sem**2, input_transform=unit)
     model.estimate()
     return model.eval()
