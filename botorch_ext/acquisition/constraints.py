@@ -160,7 +160,8 @@ def _moments_in_turn(belief: Belief, X: Tensor, first: int) -> tuple[Tensor, Ten
     before = variance
     if t > 1:
         assert covariance is not None
-        noise, variances = belief.noise(X), []
+        noise = belief.noise(X)
+        variances: list[Tensor] = []
         for j in range(t):
             if j == first:
                 before = torch.column_stack([*variances, covariance.diagonal(0, -2, -1)[:, j:]])
