@@ -1,6 +1,7 @@
 """A Gaussian process on the cells around a region, in its coordinates and on its scale."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
 from botorch_ext.search.cells import Cells
 from botorch_ext.search.estimates import Guess
 from botorch_ext.search.run import Run
-from botorch_ext.search.squash import Jumps, Squashed, squash
+from botorch_ext.search.squash import Jumps, squash
 from botorch_ext.search.trust_region import Region
 
 # After the response's terms come those of the noise: three that a stream gives all its sites; one
@@ -38,6 +39,8 @@ _PRIORS = np.array(
 # The terms with the two shortest scales of each kind, and the log likelihood that shows one.
 _FINEST, _SIGNIFICANT = (10, 5, 9, 4), 1.5
 _EXTRA = np.array([0.03, 0.1, 0.3, 1.0])  # variances to try for detail, in those of a usual cell
+# The quantiles of the response between which repeats check the fitted noise, and that fit's weight.
+_BANDS, _FITTED_DOF = (0.15, 0.35, 0.65), 20
 _FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view before
 _SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step
 _HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
@@ -161,7 +164,8 @@ class View:
                 squashed.doubt,
             ],
         )
-        repeats = self._repeats(squashed, distance <= 1.5 * edge)
+        deviations, dof = self._deviations((distance <= 1.5 * edge) & ~squashed.is_high)
+        repeats = Repeats.of(cells.block, run.tensor(deviations), dof)
         self.has_repeats = bool(repeats) or not is_learnt.all()
 
         typical, weight, doubt = _PRIORS.copy()
@@ -194,6 +198,7 @@ class View:
             MultiScale(frame, self.weights[:TERMS], X),
         )
         self._frame, self._K = frame, K
+        self._errors = (self.weights[_NOISE] @ matrices[_NOISE].diagonal(0, 1, 2)).cpu().numpy()
         self._process = KrigingProcess(kernel, constant_trend, X, y, NUGGET * K.diagonal(), K)
         self._deviation = kernel.combination(X, self._process.system.weights())
 
@@ -206,13 +211,28 @@ class View:
         """
         return 1 + float(self.weights[TERMS - 1] / self.weights[:TERMS].sum())
 
+    @cached_property
+    def _checked(self) -> KrigingSystem:
+        """The fitted system, with more noise at the heights where repeats show more.
+
+        The fit lets noise rise with the response, and not fall, as it does around a noisy peak.
+        """
+        deviations, dof = self._deviations(~self.is_high)
+        mean = self.mean(self.U)
+        band = np.searchsorted(np.quantile(mean, _BANDS), mean)
+        seen = np.bincount(band, np.square(deviations).sum(-1) / self._errors.clip(SMALLEST))
+        ratio = (seen + _FITTED_DOF) / (np.bincount(band, dof) + _FITTED_DOF)
+        more = self.run.tensor((ratio[band] - 1).clip(0) * self.noise.own / self.cells.size)
+        system = self._process.system
+        return KrigingSystem(self._K, system.noise + more, system.F, system.y)
+
     def shown(self) -> KrigingProcess:
         """The posterior of the response, less any fine detail that chance alone would suggest.
 
         Such detail is always fitted at some fraction of the noise. It would hide a dip of that size
         anywhere, and no number of replications could rule that out.
         """
-        system, X, K = self._process.system, self._process.X, self._K
+        system, X, K = self._checked, self._process.X, self._K
         weights, loss = self.weights[:TERMS].clone(), system.negative_log_likelihood(True)
         for term in _FINEST:
             alone = weights * X.new_tensor(np.arange(TERMS) == term)
@@ -226,7 +246,7 @@ class View:
 
     def unexplained(self) -> float:
         """The standard deviation of detail that the cells' means show and no term has taken up."""
-        system, error = self._process.system, self.noise.own / float(np.median(self.cells.size))
+        system, error = self._checked, self.noise.own / float(np.median(self.cells.size))
         rough = self.noise.roughness  # which the fit has drawn towards 0, if it has seen it at all
         tried = np.r_[0, rough, rough + error * _EXTRA]
         losses = [
@@ -275,13 +295,12 @@ class View:
         mean = self.run.sign * (self.shift + self.scale * mean)
         return Guess(float(mean), float(self.scale * sd) ** 2, self.scale**2 * noise)
 
-    def _repeats(self, squashed: Squashed, counts: np.ndarray) -> list[Repeats]:
-        """The evidence of the noise in those cells that count and were not squashed."""
+    def _deviations(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the parts of the cells that count, on the scale of a mean, and their freedom."""
         cells = self.cells
-        dof = ((cells.sizes > 0).sum(-1) - 1) * (counts & ~squashed.is_high & (cells.stated != 0))
+        dof = ((cells.sizes > 0).sum(-1) - 1) * (counts & (cells.stated != 0))
         weights = np.sqrt(cells.sizes / cells.size[:, None]) * (dof > 0)[:, None] / self.scale
-        deviations = weights * (cells.parts - cells.mean[:, None])
-        return Repeats.of(cells.block, self.run.tensor(deviations), dof)
+        return weights * (cells.parts - cells.mean[:, None]), dof
 
 
 def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:

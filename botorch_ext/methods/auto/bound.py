@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_ext.linalg import paths
 from botorch_ext.methods.auto.evidence import Evidence, view_size
 from botorch_ext.methods.auto.survey import thin
+from botorch_ext.search.cube import Cube
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.trust_region import Region
 from botorch_ext.search.view import unresolved
@@ -26,8 +27,11 @@ _SITES_A_VARIABLE = 10  # well spread, without which the data say too little of 
 _FLAT, _ON_A_PLATEAU = 1.0, 4  # the means' interquartile range in their standard deviations
 _UNRESOLVED = 0.75  # of the response's variance
 _CAUTION = 1.1  # multiplies the views' standard deviations, which know nothing of their misfit
+_CAUTION_IF_WIDE = 1.45  # while noise keeps the region as wide as the cube, and so hides detail
 _CELLS_A_DOF = 10  # for the views' variances, which are estimated
 _EDGE = 1.3  # reaches, as far as which a view vouches
+# A view that is less narrow than this smooths over the whole space, and may not vouch for it alone.
+_LOCAL = 1.2
 _APART = 0.4  # reaches, beyond which the region's own sites will not soon settle a point's regret
 _SHELL, _MOST_SHELLS = 3.5, 3  # the least ratio of widths, and the most views between the two ends
 _NO_THREAT = 6.0  # standard deviations behind the answer
@@ -70,7 +74,8 @@ def find_bound(
     # Not the run's generator: to ask for a bound must not change what the search does next.
     rng = np.random.default_rng(evidence.replications)
     dof = 2 + len(whole.U) / _CELLS_A_DOF
-    widths = evidence.run.tensor(_CAUTION * paths.widths_for(_DRAWS, risk, dof, rng))
+    caution = _CAUTION if _narrowness(evidence.cube, local.region) > 1 else _CAUTION_IF_WIDE
+    widths = evidence.run.tensor(caution * paths.widths_for(_DRAWS, risk, dof, rng))
     regrets, points = np.zeros(_DRAWS), np.tile(u, (_DRAWS, 1))
     inner = None
     for merit in _shells(evidence, local, whole):
@@ -78,10 +83,16 @@ def find_bound(
         if found is not None:
             is_worse = found[0] > regrets
             regrets[is_worse], points[is_worse] = found[0][is_worse], found[1][is_worse]
-        inner = merit.region
+        inner = merit.region if _narrowness(evidence.cube, merit.region) > _LOCAL else None
     regrets += _RIPPLES * local.scale * local.objective.unexplained()
     is_far = local.region.distance(local.region.centre + points - u) > _APART
     return Bound(paths.bound(regrets, risk), regrets, points, is_far)
+
+
+def _narrowness(cube: Cube, region: Region) -> float:
+    """How many times narrower than the cube a region is, on average."""
+    ratios = (cube.sd / region.sd)[cube.is_ordered]
+    return math.exp(np.log(ratios).clip(0).mean()) if len(ratios) else math.inf
 
 
 def _shells(evidence: Evidence, local: Merit, whole: Merit) -> Iterator[Merit]:
@@ -90,7 +101,7 @@ def _shells(evidence: Evidence, local: Merit, whole: Merit) -> Iterator[Merit]:
     if not cube.is_ordered.any():
         yield whole
         return
-    ratio = math.exp(np.log(cube.sd / region.sd)[cube.is_ordered].clip(0).mean())
+    ratio = _narrowness(cube, region)
     count = min(_MOST_SHELLS, int(math.log(ratio) / math.log(_SHELL) - 0.5))
     axes, lengths, _ = np.linalg.svd(region.shape)
     for i in range(1, 1 + count):
