@@ -29,6 +29,7 @@ from botorch_ext.running.streams import Task
 from botorch_ext.running.workers import Workers
 
 _ASSUMED_WIDTH = 32  # of an executor
+_MOST_MISSPELT = 10  # replications, before any has been of use
 _LOOKS_DETERMINISTIC = (
     "and no repeat differed, so it is taken to be deterministic. If it is, pass "
     '`options={"deterministic": True}`. If not, it may be seeding itself with a constant.'
@@ -100,6 +101,7 @@ class Driver:
         self._run, self._ledger = study.run, Ledger(study)
         self._watch: OutageWatch | None = None
         self._is_down, self._warned = False, set[str]()
+        self._misspelt: int | None = 0  # None once a replication has been of use
 
     def run(self) -> Result:
         """Run to the end. Whatever is raised on the way carries the result so far."""
@@ -170,11 +172,25 @@ class Driver:
 
     def _vetted(self, outcome: Outcome) -> Outcome:
         if isinstance(outcome, Output):
-            reason = self._study.mismatch(names_of(outcome.value))
-            return outcome if reason is None else Failure(f"returned a result that {reason}")
+            if (reason := self._study.mismatch(names := names_of(outcome.value))) is None:
+                self._misspelt = None
+                return outcome
+            self._rule_out_a_misspelling(names)
+            return Failure(f"returned a result that {reason}")
         if self._executor is not None and self._timeout and outcome == timed_out(self._timeout):
             self._warn(_LEFT_RUNNING)
         return outcome
+
+    def _rule_out_a_misspelling(self, names: tuple[str, ...]) -> None:
+        """Skipping failures must not spend the budget on a name that no replication will have."""
+        pair = self._run.goal.misspelling(names)
+        if pair and self._misspelt is not None and not self._run.sites:
+            self._misspelt += 1
+            if self._misspelt >= _MOST_MISSPELT:
+                raise SimulationError(
+                    f"No replication has the output {pair[0]!r}, but they have {pair[1]!r}. "
+                    "Correct the name in `objective` or `subject_to`."
+                )
 
     def _raise_the_first_failure(self, task: Task, outcomes: list[Outcome]) -> NoReturn:
         failed = {i: one for i, one in enumerate(outcomes, task.first) if isinstance(one, Failure)}

@@ -113,7 +113,9 @@ class Result:
         elif self.tolerance is not None:
             rows.append(("gap", "the data do not yet say how much better another point could be"))
         failed = int(self.observations.failures.sum())
-        spent = f"{self.replications:,} at {len(self.observations):,} sites"
+        spent, total = f"{self.replications:,}", self.observations.replications
+        spent += f", and with the earlier ones {total:,}" if total > self.replications else ""
+        spent += f" at {len(self.observations):,} sites"
         rows.append(("replications", spent + (f", {failed:,} failed" if failed else "")))
         rows.append(("stop_reason", f"{self.stop_reason}{self._verdict()}"))
         if 0 < self.rarity < 0.3:  # with fewer replications, the interval's width says enough
@@ -131,7 +133,7 @@ class Result:
         low, high = self.subject_to.get(output, (None, None))
         aim = ", maximised" if self.maximize else ", minimised"
         ends = (("least", low), ("most", high))
-        limits = [f", must be at {word} {end:g}" for word, end in ends if end is not None]
+        limits = [f", must be at {word} {end:.15g}" for word, end in ends if end is not None]
         return aim * (output == self.objective) + "".join(limits)
 
     def _verdict(self) -> str:

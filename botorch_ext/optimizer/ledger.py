@@ -82,9 +82,9 @@ class Ledger:
     def resume(self, past: Iterable[Record], source: str, keeps_pending: bool) -> None:
         """Bring the study to where the `past` ends. That is read twice.
 
-        The method is answered from the record for as long as it asks what it asked before. Another
-        budget, release or processor may make it ask for something else. It then starts afresh from
-        all the recorded outputs, so that none is wasted.
+        The method is answered from the record for as long as it asks what it asked before, under
+        the terms that it had then. Another release or processor may make it ask for something
+        else. It then starts afresh from all the recorded outputs, so that none is wasted.
 
         Args:
             past: The records, of which there may be none.
@@ -92,16 +92,17 @@ class Ledger:
             keeps_pending: Whether someone may still be running the requests that are open.
         """
         study, run = self.study, self.study.run
-        stages, is_replaying = self._survey(past, source), False
+        terms, fresh_starts, is_replaying = study.terms, self._survey(past, source), False
         for event in records.follow(islice(past, 1, None), self._codec, study.outstanding):
             match event:
                 case Delivery():
                     study.receive(event)
-                case Stage(budget):
+                case Stage(earlier_terms, _, takes_over):
                     study.count_pending()
-                    stages -= 1
-                    if is_replaying := not stages and budget == run.budget:
-                        study.restart()
+                    fresh_starts -= not takes_over
+                    if is_replaying := is_replaying if takes_over else not fresh_starts:
+                        study.set_terms(**terms | earlier_terms)
+                        study.restart(takes_over)
                 case Batch(tasks):
                     is_replaying = is_replaying and self._asks_again(event)
                     if not is_replaying:
@@ -110,8 +111,9 @@ class Ledger:
                     study.expect([study.claim(task, alone=True) for task in tasks])
                 case Caveat(text):
                     run.doubt = text
-        if not is_replaying:
-            self._start_afresh(keeps_pending)
+        if not is_replaying or study.terms != terms:
+            study.set_terms(**terms)
+            self._begin_stage(keeps_pending, takes_over=is_replaying)
         earlier = run.observations.copy()
         for x, values, failures, streams, _ in study.outstanding.deliveries():
             earlier.add(x, values, failures, streams)
@@ -120,7 +122,7 @@ class Ledger:
         self._witness = Witness(run, earlier)
 
     def _survey(self, past: Iterable[Record], source: str) -> int:
-        """Check that the `past` is this study's, or else begin one, and count its stages."""
+        """Check that the `past` is this study's, or else begin one, and count its fresh starts."""
         study, run, rest = self.study, self.study.run, iter(past)
         options = {k: v for k, v in study.options.items() if k != "batch_size"}
         header = records.header_record(
@@ -144,16 +146,16 @@ class Ledger:
             common = options.get("common_random_numbers", False)
             run.common_random_numbers = study.streams.common = common
             run.shares_blocks &= common
-        stages = spent = 0
+        starts = spent = 0
         for record in rest:
-            stages += record["type"] == "stage"
+            starts += record["type"] == "stage" and "takes_over" not in record
             spent += records.replications_in(record)
         if spent > run.budget:
             raise JournalError(
                 f"{source} holds {spent} replications, which is more than `budget` = {run.budget}. "
                 "Raise `budget`, or read it with `read_journal`."
             )
-        return stages
+        return starts
 
     def _asks_again(self, recorded: Batch) -> bool:
         asked = Batch(self.study.ask())
@@ -162,7 +164,7 @@ class Ledger:
         self.study.withdraw(asked.tasks)
         return False
 
-    def _start_afresh(self, keeps_pending: bool) -> None:
+    def _begin_stage(self, keeps_pending: bool, takes_over: bool) -> None:
         study, run = self.study, self.study.run
         study.flush()
         waiting = sum(request.replications for request in run.pending.values())
@@ -170,8 +172,8 @@ class Ledger:
         if not keeps_pending:
             study.outstanding.tasks.clear()
             study.count_pending()
-        study.restart()
-        self._write(Stage(run.budget, keeps_pending))
+        study.restart(takes_over)
+        self._write(Stage(study.terms, keeps_pending, takes_over))
 
     def _listen(self, x: np.ndarray, outputs: Iterable[tuple[Any, int]]) -> None:
         """Show the witness some `outputs` at `x`, each with its stream."""

@@ -72,12 +72,18 @@ def _nothing_feasible(run: Run, outputs: dict[str, Measured]) -> str:
         max(one.sign * (end - one.level) for end in outputs[one.output].interval) for one in limits
     ]
     missed = [one for one, far in zip(limits, reach, strict=True) if far > 0] or limits
+    broken = [one for one in missed if one.sign * (outputs[one.output].mean - one.level) > 0]
     where = " and ".join(
-        f"{one.output} = {outputs[one.output].mean:.4g} against {one}" for one in missed
+        f"{one.output} = {outputs[one.output].mean:.6g} against {one}" for one in broken or missed
+    )
+    verdict = (
+        f"x is the nearest miss, with {where}. Relax the limit, widen the space or raise `budget`."
+        if broken
+        else f"x seems to, with {where}, but that takes more replications to show."
     )
     return (
         f"No point was shown to meet `subject_to` at {100 * run.goal.confidence:g}% confidence. "
-        f"x is the nearest miss, with {where}. Relax the limit, widen the space or raise `budget`."
+        + verdict
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -221,11 +222,25 @@ class Study:
         """The recommendation at the last `ask`."""
         return self._history[-1] if self._history else None
 
-    def restart(self) -> None:
-        """Start the method afresh from the observations so far."""
+    @property
+    def terms(self) -> dict[str, Any]:
+        """What may change when a run is resumed."""
+        run, goal = self.run, self.run.goal
+        return {"budget": run.budget, "tolerance": goal.tolerance, "confidence": goal.confidence}
+
+    def set_terms(self, budget: int, tolerance: float | None, confidence: float) -> None:
+        """Change them. The method must then `restart`."""
+        self.run.budget = budget
+        self.run.goal = replace(self.run.goal, tolerance=tolerance, confidence=confidence)
+
+    def restart(self, takes_over: bool = False) -> None:
+        """Start the method from the observations so far: afresh, unless it `takes_over`."""
         run = self.run
         run.rng = np.random.default_rng([self.seed, run.observations.replications])
-        self.method = methods.create(self._method_class(), run, self.options)
+        method = methods.create(self._method_class(), run, self.options)
+        if takes_over:
+            method.take_over(self.method)
+        self.method: Method = method
         self._batches = with_starts(run, self.method.batches())
         self._reason = None
 

@@ -22,10 +22,14 @@ from botorch_ext.space.codec import Codec
 
 
 class Stage(NamedTuple):
-    """The method starts here, under this `budget`. What was pending may stay so."""
+    """The method starts here, under these `terms`. What was pending may stay so.
 
-    budget: int
+    If it `takes_over`, it is also given what the method of the stage before had learnt.
+    """
+
+    terms: dict[str, Any]
     keeps_pending: bool = False
+    takes_over: bool = False
 
 
 class Batch(NamedTuple):
@@ -62,6 +66,7 @@ class Caveat(NamedTuple):
 
 # A `Delivery` is what a user has told an `Optimizer`.
 Event = Stage | Batch | Control | Results | Delivery | Outage | Caveat
+_TERMS = ("budget", "tolerance", "confidence")
 _OF_TASKS: dict[str, Any] = {"batch": Batch, "control": Control, "outage": Outage}
 
 
@@ -72,10 +77,9 @@ def to_record(event: Event, codec: Codec) -> Record:
             record = {"type": "results", "x": codec.to_json(x), "first": first, "values": values}
             drew = any(isinstance(v, Output) and v.drew for v in outcomes)
             return record if drew else {**record, "drew": False}
-        case Stage(budget, keeps_pending):
-            return {"type": "stage", "budget": budget} | (
-                {"pending": True} if keeps_pending else {}
-            )
+        case Stage(terms, keeps_pending, takes_over):
+            flags = {"pending": keeps_pending, "takes_over": takes_over}
+            return {"type": "stage", **terms, **{name: on for name, on in flags.items() if on}}
         case Batch(tasks) | Control(tasks) | Outage(tasks):
             kind = next(name for name, own in _OF_TASKS.items() if isinstance(event, own))
             return {"type": kind, "requests": [_write_task(task, codec) for task in tasks]}
@@ -95,7 +99,8 @@ def from_record(record: Record, codec: Codec) -> Event:
             ]
             return Results(codec.encode(record["x"]), record["first"], outcomes)
         case "stage":
-            return Stage(record["budget"], record.get("pending", False))
+            terms = {name: record[name] for name in _TERMS if name in record}
+            return Stage(terms, record.get("pending", False), record.get("takes_over", False))
         case kind if kind in _OF_TASKS:
             return _OF_TASKS[kind]([_read_task(request, codec) for request in record["requests"]])
         case "told":

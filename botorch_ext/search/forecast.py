@@ -77,15 +77,18 @@ class Forecast:
         data = self._run.observations
         rows = data.rows(X)
         own = np.where(rows < 0, np.nan, self._run.sign * data.mean[rows].clip(-LARGEST, LARGEST))
+        error = np.fmax(data.variance[rows], self._prior) / data.count[rows].clip(1)
         if self.count:
             mean, variance = self._corrected(U)
+            # Luck that led the search here only ever lowers a site's outputs, so high ones count.
+            doubted = (own - mean).clip(0)
         else:
             view, (mean, sd) = self._view, self._view.moments(U)
             mean = view.shift + view.scale * mean
             variance = view.scale**2 * (_UNCHECKED * sd**2 + view.noise.roughness)
-            # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
-            error = np.fmax(data.variance[rows], self._prior) / data.count[rows].clip(1)
-            variance = np.fmax(variance, (own - mean) ** 2 - error)
+            doubted = own - mean
+        # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
+        variance = np.fmax(variance, doubted**2 - error)
         is_known = self._is_certain & ~np.isnan(own)
         return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)
 

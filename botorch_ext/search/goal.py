@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any, NamedTuple, Self
 
 from botorch_ext.checks import check_confidence, check_number
@@ -18,7 +19,7 @@ class Limit(NamedTuple):
     sign: float
 
     def __str__(self) -> str:
-        return f"{self.output} {'<=' if self.sign > 0 else '>='} {self.level:g}"
+        return f"{self.output} {'<=' if self.sign > 0 else '>='} {self.level:.15g}"
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,14 @@ class Goal:
             return f"has {given}, and not the output {missing[0]!r} that `{source}` names"
         if self.objective is None and len(names) > 1:
             return f"has the outputs {[*names]}, and `objective` does not say which to optimise"
+        return None
+
+    def misspelling(self, names: Collection[str]) -> tuple[str, str] | None:
+        """A name of the goal's that is not among `names`, and the one that it resembles."""
+        spare = {name.lower(): name for name in names if name not in self.outputs}
+        for name in self.outputs:
+            if name not in names and (close := get_close_matches(name.lower(), spare, 1, 0.75)):
+                return name, spare[close[0]]
         return None
 
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -74,6 +74,9 @@ class Method(ABC):
 
     def __init__(self, run: Run) -> None:
         self.run = run
+
+    def take_over(self, earlier: Self) -> None:  # noqa: B027
+        """Keep what an `earlier` one has learnt of this run, under another budget or tolerance."""
 
     @abstractmethod
     def batches(self) -> Plan:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from botorch_ext.search.run import Run
+from botorch_ext.search.run import Run, output_runs
 
 _GAP = 1000.0  # times the range of all better means: a smaller one would cut off steep walls too
 _FEWEST, _SPAN = 3, 0.2  # the better sites, and the share of a variable's range that they cover
@@ -10,6 +10,11 @@ LARGEST = 1e100  # whose square is still a float
 
 
 def penalised(run: Run) -> np.ndarray:
+    """Whether each site has a penalty for its objective, or for an output that is limited."""
+    return np.any([_is_beyond_a_gap(own) for own in output_runs(run)], axis=0)
+
+
+def _is_beyond_a_gap(run: Run) -> np.ndarray:
     """Whether each site's mean lies beyond a gap that dwarfs the response on its good side."""
     data = run.observations
     rows, loss = np.flatnonzero(data.count > 0), run.sign * data.mean.clip(-LARGEST, LARGEST)

@@ -1,5 +1,6 @@
 """`auto` under constraints on the means of outputs."""
 
+import warnings
 import zlib
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from botorch_ext import Categorical, Integer, Optimizer, Space, maximize, minimize
+from botorch_ext import Categorical, Integer, Optimizer, SimulationError, Space, maximize, minimize
 from botorch_ext.search.feasibility import Excess
 
 SQUARE = [(0, 1)] * 2
@@ -117,6 +118,77 @@ def test_a_run_that_is_cut_short_says_that_its_answer_is_unchecked():
     assert far(result.x) <= 0.1
     assert "not yet checked" in result.caveats[0]
     assert result.history[-1].feasibility == result.feasibility >= 0.95
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e300])
+def test_a_penalty_in_a_limited_output_marks_its_sites_as_bad(penalty):
+    def queue(x, rng):  # the mean wait is 2 at 1.5
+        return {"cost": x[0], "wait": penalty if x[0] <= 1 else rng.gamma(25, 0.04) / (x[0] - 1)}
+
+    result = minimize(queue, [(0.5, 3)], 300, objective="cost", subject_to={"wait": (None, 2)})
+    assert (result.feasibility >= 0.95, 1.49 < result.x[0] < 1.56) == (True, True)
+    assert result.outputs["wait"].mean == pytest.approx(1 / (result.x[0] - 1), abs=0.15)
+    assert "penalties" in result.caveats[0]
+
+
+def test_an_event_that_never_happens_is_waited_for_long_enough():
+    def simulate(x, rng):
+        return {"cost": (x[0] - 0.5) ** 2 + 0.1 * keyed(x, rng).normal(), "late": False}
+
+    aims = {"objective": "cost", "subject_to": {"late": (None, 0.05)}}
+    result = minimize(simulate, [(0, 1)], 400, **aims)
+    assert result.feasibility >= 0.95
+    assert 0.95 ** len(result.observations.values(result.x)) < 0.05
+    with pytest.warns(UserWarning, match="x seems to, with late = 0 against late <= 0.05"):
+        minimize(simulate, [(0, 1)], 40, **aims)
+
+
+def test_a_rare_event_is_not_claimed_to_be_rarer_than_it_is():
+    def chance(x):
+        return 0.2 * np.exp(-6 * x[0])
+
+    def simulate(x, rng):
+        return {"cost": x[0], "lost": rng.random() < chance(x)}
+
+    aims = {"objective": "cost", "subject_to": {"lost": (None, 0.02)}}
+    with warnings.catch_warnings(action="ignore"):
+        runs = [minimize(simulate, [(0, 1)], 900, seed=seed, **aims) for seed in range(4)]
+    claimed = [chance(result.x) for result in runs if result.feasibility >= 0.95]
+    assert len(claimed) >= 2
+    assert max(claimed) < 0.02
+
+
+def test_a_limited_output_that_has_never_varied_gets_a_caveat():
+    def simulate(x, rng):
+        return {"cost": rng.normal(x[0]), "queue": 2.0}
+
+    result = minimize(simulate, [(0, 1)], 60, objective="cost", subject_to={"queue": (None, 2.1)})
+    assert "'queue' has never varied" in result.caveats[-1]
+
+
+def test_a_few_more_replications_go_on_with_the_check(tmp_path):
+    settings = {"journal": tmp_path / "run.jsonl", **DISC}
+    first = minimize(disc, SQUARE, 500, **settings)
+    judged = minimize(pytest.fail, SQUARE, 500, tolerance=1, **settings)
+    assert (judged.x.tolist(), judged.gap) == (first.x.tolist(), first.gap)
+    more = minimize(disc, SQUARE, 510, **settings)
+    assert len(more.observations) == len(first.observations)
+    assert (more.feasibility >= 0.95, more.x.sum() < first.x.sum() + 0.02) == (True, True)
+    assert repr(minimize(pytest.fail, SQUARE, 510, **settings)) == repr(more)
+
+
+def test_a_misspelt_name_does_not_use_up_a_budget_when_failures_are_skipped():
+    aims = {"objective": "cost", "subject_to": {"Far": (None, 0.1)}}
+    with pytest.raises(SimulationError, match=r"No replication has the output 'Far'.* have 'far'"):
+        minimize(disc, SQUARE, 1000, on_error="skip", **aims)
+
+
+def test_a_limit_is_printed_in_full():
+    def simulate(x, rng):
+        return {"cost": x[0], "size": 1e9 + rng.normal(0, 0.01)}
+
+    aims = {"objective": "cost", "subject_to": {"size": (None, 1e9 + 0.5)}}
+    assert "at most 1000000000.5" in repr(minimize(simulate, [(0, 1)], 60, **aims))
 
 
 @pytest.mark.parametrize(

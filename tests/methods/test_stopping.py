@@ -73,6 +73,17 @@ def test_ripples_that_the_model_cannot_follow_widen_the_gap():
     assert sum(rippled(result.x) + 0.6 <= result.gap for result in runs) >= 3
 
 
+def test_noise_that_is_highest_at_the_optimum_is_not_taken_for_ripples():
+    def peak(x):
+        return 10 * np.exp(-20 * ((x - 0.4) ** 2).sum())
+
+    def simulate(x, rng):
+        return peak(x) + noisy(lambda x: 0, 0.2 + 0.4 * peak(x))(x, rng)
+
+    runs = [maximize(simulate, SQUARE, 1000, seed=seed) for seed in range(4)]
+    assert all(10 - peak(result.x) <= result.gap < 0.6 for result in runs)
+
+
 def test_a_small_finite_space_can_be_settled():
     space = Space([(0, 4)], integer=True)
     result = minimize(noisy(lambda x: abs(x[0] - 3), 0.5), space, 5000, tolerance=0.2)
@@ -98,9 +109,13 @@ def test_a_journal_stops_where_it_did_and_goes_on_for_a_smaller_tolerance(tmp_pa
     settings = {"space": SQUARE, "budget": 20_000, "journal": tmp_path / "run.jsonl"}
     first = minimize(noisy(bowl, 0.2), tolerance=0.2, **settings)
     assert minimize(pytest.fail, tolerance=0.2, **settings).gap == first.gap
+    again = minimize(pytest.fail, tolerance=0.2, **settings | {"budget": 30_000})
+    assert (again.stop_reason, again.gap) == ("tolerance", first.gap)
+    settings["budget"] = 25_000
     closer = minimize(noisy(bowl, 0.2), tolerance=0.01, **settings)
     assert (closer.stop_reason, closer.gap <= 0.01) == ("tolerance", True)
     assert closer.replications > first.replications
+    assert repr(minimize(pytest.fail, tolerance=0.01, **settings)) == repr(closer)
 
 
 def test_the_bar_shows_the_gap_and_the_feasibility(capsys):

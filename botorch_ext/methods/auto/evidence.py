@@ -9,7 +9,7 @@ from botorch_ext.search.cells import Cells, CellTable
 from botorch_ext.search.cube import Cube
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.penalties import penalised
-from botorch_ext.search.run import Run
+from botorch_ext.search.run import Run, output_runs
 from botorch_ext.search.trust_region import Region
 from botorch_ext.search.view import Threshold, View
 
@@ -21,11 +21,6 @@ _TIES = 3  # cells
 def view_size(d: int) -> int:
     """The most cells in a view of `d` variables: always enough for a separate quadratic."""
     return max(int(np.clip(_CELLS_A_VARIABLE * d, _FEWEST_CELLS, _MOST_CELLS)), 5 * d // 2)
-
-
-def output_runs(run: Run) -> list[Run]:
-    """The run, and then the run about each limit's output, signed so that lower is safer."""
-    return [run, *(run.about(limit.output, limit.sign) for limit in run.goal.limits)]
 
 
 class Evidence(NamedTuple):

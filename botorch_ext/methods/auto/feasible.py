@@ -7,7 +7,7 @@ from scipy import special
 
 from botorch_ext.estimate import Measured
 from botorch_ext.methods.auto.answer import nearby
-from botorch_ext.methods.auto.evidence import Evidence, output_runs
+from botorch_ext.methods.auto.evidence import Evidence
 from botorch_ext.observations import site_key
 from botorch_ext.search import estimates, feasibility
 from botorch_ext.search.barrier import SAFE
@@ -15,7 +15,7 @@ from botorch_ext.search.feasibility import Excess
 from botorch_ext.search.forecast import Forecast, Fresh
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.method import Recommendation
-from botorch_ext.search.run import Run
+from botorch_ext.search.run import Run, output_runs
 from botorch_ext.space import distinct_rows
 
 # Candidates lie so many standard deviations inside the limits, and so many more are drawn.
@@ -24,13 +24,19 @@ _DRAWN, _KNOWN = 40, 40
 _Z = 1.645  # the margin at which a skewed output's standard deviation is taken
 _ONCE_FRESH = 0.01  # of that error's variance, which keeps the rungs apart
 _SURE = 0.99  # the chance of passing, at which a site is one to fall back on
+_AMPLE = 2.4  # times the room that just passes, which gives that chance under normal noise
+_WORTH_A_PART = 0.1  # the least chance of passing, however much there is to gain
 _SECURING = 3  # the parts that are left when there must be such a site
 # The best chance of passing below which only safety counts; below which, if the safest point has
 # been tried, the view has misled the check; and below which there is only a nearest miss.
 _LIKELY, _FAIR, _HOPELESS = 0.9, 0.5, 0.02
 _UNCHECKED = (
     "The run has not yet checked x on fresh replications, so `feasibility` rests on the model "
-    "alone. Let it reach its `budget` or its `tolerance`."
+    "alone. Let it run for longer."
+)
+_NEVER_VARIED = (
+    "The output {!r} has never varied. `feasibility` takes it to be constant, and does not allow "
+    "for an event that has not happened yet. Limit a 0/1 output for that event instead."
 )
 
 
@@ -62,15 +68,18 @@ class FeasibleCheck:
         merit = self._frozen = self._frozen or merit
         run, cube, fresh = self._run, evidence.cube, self._fresh(evidence)
         X = self._candidates(evidence, merit, fresh, left)
+        if sum(run.count_at(site.x) - site.outputs for site in fresh) > 2 * self.parts * part:
+            X = X[: len(fresh)]  # a small extension would leave a new site poorly measured
         outlook = self._outlook(evidence, merit, fresh, X)
         loss, passes = outlook.objective, self._passes(outlook, left, bool(fresh))
-        safest = _safest(merit, outlook)
+        safest = _safest(merit, outlook, passes)
         self.is_lost = safest < len(fresh) and passes.max() < _FAIR
         is_safe = passes >= min(_SURE, _SURE * passes.max())
         fallback = int(np.where(is_safe, loss, np.inf).argmin())
         proven = loss[: len(fresh)][is_safe[: len(fresh)]].min(initial=np.inf)
         is_late = left <= (_SECURING - 0.5) * part
         gain = passes * ((proven if is_late else loss[fallback]) - loss).clip(0, 1e300)
+        gain[passes <= _WORTH_A_PART] = 0
         if passes.max() < _LIKELY:
             best = safest
         elif (left <= (_SECURING + 0.5) * part and not is_late) or (is_late and proven == np.inf):
@@ -114,9 +123,10 @@ class FeasibleCheck:
             found = estimates.by_model(run, row, guess)
             if not fresh and chance[best] >= run.goal.confidence:
                 found = found._replace(caveats=(*found.caveats, _UNCHECKED))
-        return found._replace(
-            feasibility=float(chance[best]), outputs=self._limited(outlook, best, row)
-        )
+        outputs = self._limited(outlook, best, row)
+        unvaried = [name for name, own in outputs.items() if own.interval == (-np.inf, np.inf)]
+        caveats = (*found.caveats, *map(_NEVER_VARIED.format, unvaried))
+        return found._replace(feasibility=float(chance[best]), outputs=outputs, caveats=caveats)
 
     def _fresh(self, evidence: Evidence) -> list[Fresh]:
         """The sites that have had outputs since they were asked for, and are sound."""
@@ -137,14 +147,14 @@ class FeasibleCheck:
             Forecast(*pair, fresh) for pair in zip(runs, merit.views, strict=True)
         )
         here = run.observations.index(fresh[-1].x) if fresh else None
-        if here is None:
-            here = merit.objective.cells.row[merit.region.distance(merit.U).argmin()]
+        here = _central_row(merit) if here is None else here
         most, excess = objective.count or run.observations.count.sum(), []
         noises = [forecast.noise(U) for forecast in limited]
         for limit, own, forecast, noise in zip(
             run.goal.limits, runs[1:], limited, noises, strict=True
         ):
             mean, variance = forecast.moments(U, X)
+            mean = mean.clip(feasibility.least(own, limit))
             worth = np.clip(noise / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here)
             excess.append(
@@ -202,7 +212,10 @@ class FeasibleCheck:
             # The first fresh outputs replace the view's level, and later ones add to them.
             after = before * error / (before + error + 1e-300) if has_fresh else error + 0 * before
             ends.append(own._replace(variance=after, worth=own.worth * has_fresh + left))
-            spreads.append(np.sqrt((before - after).clip(0) if has_fresh else before + error))
+            spread = (before - after).clip(0) if has_fresh else before + error
+            # Jumps that have been missed so far may yet come.
+            unseen = own.jump * (-own.mean).clip(0) * left / (own.worth * (own.worth + left))
+            spreads.append(np.sqrt(spread + has_fresh * unseen / 2))
         # The limits that are close share the risk.
         is_close = np.array(
             [end.chance() < 1 - (1 - self._run.goal.confidence) / 20 for end in ends]
@@ -223,7 +236,36 @@ class FeasibleCheck:
         return found
 
 
-def _safest(merit: Merit, outlook: _Outlook) -> int:
-    """The point that is furthest inside all the limits, or least outside, less its error."""
-    excess = np.array([own.mean + np.sqrt(own.variance) for own in outlook.excess])
-    return int((excess.T / merit.scales).max(-1).argmin())
+def is_hard_to_show(run: Run, merit: Merit, replications: float) -> bool:
+    """Whether the centre seems to meet a limit by too little for so many replications to show.
+
+    A limit need not bind for that: an event that has never happened must be waited for.
+    """
+    n = np.array(max(2.0, replications))
+    for limit, view in zip(run.goal.limits, merit.limits, strict=True):
+        if not feasibility.is_certain(own := run.about(limit.output)):
+            guess = view.guess(merit.region.centre)
+            jump = feasibility.jump_towards(own, limit, _central_row(merit))
+            excess = np.array(limit.sign * (guess.mean - limit.level))
+            needed = Excess(excess, guess.noise / n, n, float(n - 1), jump).needed
+            if 0 < -excess < _AMPLE * needed(run.goal.confidence):
+                return True
+    return False
+
+
+def _central_row(merit: Merit) -> int:
+    return merit.objective.cells.row[merit.region.distance(merit.U).argmin()]
+
+
+def _safest(merit: Merit, outlook: _Outlook, passes: np.ndarray | None = None) -> int:
+    """The point that is furthest inside all the limits, or least outside, less its error.
+
+    Of those that are further inside but less known, one is preferred if it `passes` more often.
+    """
+    mean = np.array([own.mean for own in outlook.excess]).T / merit.scales
+    sd = np.sqrt([own.variance for own in outlook.excess]).T / merit.scales
+    best = int((mean + sd).max(-1).argmin())
+    if passes is None:
+        return best
+    is_safer = (mean.max(-1) < min(0.0, mean[best].max())) & (passes > passes[best])
+    return int((passes * is_safer).argmax()) if is_safer.any() else best

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Generator
 from functools import partial
+from typing import Self
 
 import numpy as np
 
 from botorch_ext.checks import check_count, count_or
 from botorch_ext.methods.auto.answer import BestCheck, Check
 from botorch_ext.methods.auto.blocks import Blocks
-from botorch_ext.methods.auto.evidence import Evidence, Gatherer, output_runs
-from botorch_ext.methods.auto.feasible import FeasibleCheck
+from botorch_ext.methods.auto.evidence import Evidence, Gatherer
+from botorch_ext.methods.auto.feasible import FeasibleCheck, is_hard_to_show
 from botorch_ext.methods.auto.local import LocalSearch
 from botorch_ext.methods.auto.model import final_model
 from botorch_ext.methods.auto.stopping import Stopping
@@ -20,7 +21,7 @@ from botorch_ext.search.merit import Merit
 from botorch_ext.search.method import CLAIMS, Method, Plan, Recommendation
 from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run
+from botorch_ext.search.run import Request, Run, output_runs
 from botorch_ext.search.starts import no_worse_than_starts
 from botorch_ext.search.trust_region import Region
 from botorch_ext.space import distinct_rows
@@ -44,7 +45,7 @@ _SAME_BASIN, _WIDER = 4.0, 1.5
 # The budget's share for replications at the answer. More narrows the interval, and less finds a
 # better answer, unless shared streams have taken all the noise out of the search.
 _CONFIRMATION, _FREE_CONFIRMATION = 0.09, 0.3
-_LOCATING = 0.4  # is added to that share where a noisy limit binds: only fresh streams locate it
+_LOCATING = 0.4  # is added to that share where a noisy limit is close: only fresh streams locate it
 _KEPT_IF_LOST = 0.65  # of what is left when a check gets lost, after more search
 _FEWEST_FRESH = 12  # replications before a test of the tolerance
 
@@ -95,14 +96,24 @@ class Auto(Method):
         self._usual_share = _CONFIRMATION * (4 / 3 if len(run.starts) else 1)
         self._locating_share, self._most_kept = 0.0, run.total
 
+    def take_over(self, earlier: Self) -> None:
+        """Its region and its check go on, so that a few more replications improve its answer."""
+        if (stopping := earlier._stopping) is not None:
+            self._local, self._check = earlier._local, earlier._check
+            self._stopping = Stopping(self.run, stopping.survey, stopping.failed)
+            self._usual_share, self._locating_share = earlier._usual_share, earlier._locating_share
+
     def batches(self) -> Plan:
         run = self.run
+        if self._stopping is not None and self._is_good_enough(self._stopping):
+            return "tolerance"
         yield from self._design()
-        survey = Survey(run, self.cube, self._evidence())
-        region = self._region(self._start(survey.view), _FIRST_SD)
-        self._local = LocalSearch(run, self.cube, region, survey)
-        self._stopping = Stopping(run, survey)
-        while (reason := (yield from self._search(survey, self._stopping))) != "deterministic":
+        if self._stopping is None:
+            survey = Survey(run, self.cube, self._evidence())
+            region = self._region(self._start(survey.view), _FIRST_SD)
+            self._local = LocalSearch(run, self.cube, region, survey)
+            self._stopping = Stopping(run, survey)
+        while (reason := (yield from self._search(self._stopping))) != "deterministic":
             if reason is None:
                 yield from self._confirm(run.remaining)
                 self._most_kept = math.floor(_KEPT_IF_LOST * run.remaining)  # it must have got lost
@@ -174,9 +185,9 @@ class Auto(Method):
         covariance = self.cube.widened(np.diag(12 * (sd * self.cube.sd) ** 2), centre)
         return Region.ball(centre, np.sqrt(covariance.diagonal()))
 
-    def _search(self, survey: Survey, stopping: Stopping) -> Plan:
+    def _search(self, stopping: Stopping) -> Plan:
         """Run rounds until only the check is left, or return a reason to leave off before that."""
-        run, owed, count, rounds = self.run, 0.0, 1, 0
+        run, survey, owed, count, rounds = self.run, stopping.survey, 0.0, 1, 0
         sites = int(np.clip((1 - _CONFIRMATION) * run.total // _FEWEST_ROUNDS, 1, self.block_size))
         filled = self.block_size
         while (left := run.remaining - self._kept) > 0:
@@ -230,10 +241,13 @@ class Auto(Method):
         return self._local
 
     def _set_shares(self, local: LocalSearch) -> None:
-        view = local.last_view
+        run, view = self.run, local.last_view
         if local.report.noise < 1e-6 * view.noise.common:
             self._usual_share = _FREE_CONFIRMATION
-        self._locating_share = _LOCATING * view.is_on_a_noisy_limit(local.region.centre)
+        usual = self._usual_share * (run.total - run.remaining * (run.goal.tolerance is not None))
+        self._locating_share = _LOCATING * (
+            view.is_on_a_noisy_limit(local.region.centre) or is_hard_to_show(run, view, usual)
+        )
 
     def _replications(self, local: LocalSearch, rounds: int) -> int:
         """The replications at each site of the next block."""
@@ -298,3 +312,11 @@ class Auto(Method):
         while run.pending:
             yield []
         return stopping.passes(self._evidence(), self._view(), self._answer())
+
+    def _is_good_enough(self, stopping: Stopping) -> bool:
+        """Whether an answer that was checked under other terms meets the tolerance as it stands."""
+        if (tolerance := self.run.goal.tolerance) is None:
+            return False
+        found = self._evidence(), self._view(), (answer := self._answer())
+        is_checked = answer.chosen_after is not None or self.run.is_deterministic
+        return is_checked and stopping.gap(*found, True) <= tolerance and stopping.passes(*found)

@@ -32,10 +32,15 @@ class Stopping:
     """A look that is under the tolerance only earns a check on fresh replications, and a test.
 
     Each test may be wrong with a smaller share of the risk, so that all together keep it.
+
+    Attributes:
+        survey: Is steered to whatever keeps the bound too high.
+        failed: The number of tests that have failed.
     """
 
-    def __init__(self, run: Run, survey: Survey) -> None:
-        self._run, self._survey, self._tests = run, survey, 0
+    def __init__(self, run: Run, survey: Survey, failed: int = 0) -> None:
+        self._run, self.survey, self.failed = run, survey, failed
+        survey.steer(survey.pool[:0], 0.0)
         self._risk = 1 - run.goal.confidence
         self._last: _Look | None = None
         self._due = run.observations.replications * (1 if run.goal.tolerance else _IDLE)
@@ -56,14 +61,15 @@ class Stopping:
 
     def passes(self, evidence: Evidence, local: Merit, answer: Recommendation) -> bool:
         """Test whether the answer is within the tolerance."""
-        goal, risk = self._run.goal, self._next_risk()
+        goal, passes = self._run.goal, False
         assert goal.tolerance is not None
-        self._tests, self._due = self._tests + 1, _NEAR * evidence.replications
-        if not goal.accepts(answer.feasibility):
-            return False
-        found = self._look(evidence, local, evidence.cube.encode(answer.x), risk)
-        self._steer(found, goal.tolerance)
-        return found.gap + self._unseen(answer) <= goal.tolerance
+        self._due = _NEAR * evidence.replications
+        if goal.accepts(answer.feasibility):
+            found = self._look(evidence, local, evidence.cube.encode(answer.x), self._next_risk())
+            self._steer(found, goal.tolerance)
+            passes = found.gap + self._unseen(answer) <= goal.tolerance
+        self.failed += not passes
+        return passes
 
     def gap(self, evidence: Evidence, local: Merit, answer: Recommendation, final: bool) -> float:
         """The bound at the answer, which is infinite unless that is feasible."""
@@ -93,7 +99,7 @@ class Stopping:
         return max(0.0, last.gap + local.scale * max(0.0, float(loss)))
 
     def _next_risk(self) -> float:
-        return risk_of_look(self._tests + 1, self._run.goal.confidence)
+        return risk_of_look(self.failed + 1, self._run.goal.confidence)
 
     def _look(self, evidence: Evidence, local: Merit, u: np.ndarray, risk: float) -> Bound:
         found = self._bound(evidence, local, u, risk)
@@ -101,7 +107,7 @@ class Stopping:
         return found
 
     def _bound(self, evidence: Evidence, local: Merit, u: np.ndarray, risk: float) -> Bound:
-        survey = self._survey
+        survey = self.survey
         whole = survey.view
         if survey.looked != evidence.replications:
             whole = whole_view(evidence, survey.view)
@@ -113,10 +119,10 @@ class Stopping:
     def _steer(self, found: Bound, tolerance: float) -> None:
         """Point the survey at the other optima that may beat the tolerance, or at the unknown."""
         if found.gap == math.inf:
-            self._survey.steer(found.points, 1.0)
+            self.survey.steer(found.points, 1.0)
             return
         is_over = found.regrets > tolerance
         threats = found.points[is_over & found.is_far]
         # A difference is only as well known as both its ends.
         beside = found.points[~found.is_far][: len(threats) // 2]
-        self._survey.steer(np.vstack([threats, beside]), len(threats) / max(1, is_over.sum()))
+        self.survey.steer(np.vstack([threats, beside]), len(threats) / max(1, is_over.sum()))

@@ -45,7 +45,6 @@ class Survey:
         share: The share of the new sites that it deserves.
         pool: Points that are spread over the space.
         looked: The replications at the last look.
-        leads: Whether it picks inside the region too, because the budget is small.
     """
 
     view: Merit
@@ -58,8 +57,12 @@ class Survey:
         self._threats, self._wanted = np.zeros((0, cube.dim)), 0.0
         self.pool = cube.encode(run.space.sample(_POOL, run.rng))
         self._to_gaps, self.looked = 0.0, 0
-        self.leads = run.total < _SCARCE * (cube.dim + 4) and cube.dim <= _FEW_VARIABLES
         self.view = whole_view(evidence)
+
+    @property
+    def leads(self) -> bool:
+        """Whether it picks inside the region too, because the budget is small."""
+        return self.run.total < _SCARCE * (self.cube.dim + 4) and self.cube.dim <= _FEW_VARIABLES
 
     @property
     def share(self) -> float:
