@@ -151,6 +151,11 @@ def fit_to_precision(
         )
     if aims := sorted(settings.keys() & Aims.__annotations__.keys()):
         raise TypeError(f"`fit_to_precision` looks for no optimum, so it takes no `{aims[0]}`.")
+    if settings.get("asynchronous"):
+        raise ValueError(
+            "`fit_to_precision` must have all its results before it plans, so it cannot be "
+            "`asynchronous`. Leave that out."
+        )
     study = partial(
         PrecisionStudy,
         target,

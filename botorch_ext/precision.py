@@ -37,9 +37,15 @@ class PrecisionStudy(Study):
         self._target = target
         super().__init__(*arguments, **keywords)
 
+    def mismatch(self, names: tuple[str, ...]) -> str | None:
+        if len(names) > 1:
+            return f"has the outputs {[*names]}, where `fit_to_precision` takes one number"
+        return super().mismatch(names)
+
     def _method_class(self) -> type[Method]:
         class Procedure(BoundedError):
             target, rule, seed = self._target, self.name, self.seed
+            codec = self.space.codec
 
         return Procedure
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from botorch_ext.search.model_choice import ordinary
 from botorch_ext.search.run import Run, requests
 from botorch_ext.search.surrogate import Surrogate, moments, noise
 from botorch_ext.space import Domain, distinct_rows
+from botorch_ext.space.codec import Codec
 
 RULES = ("minimax", "largest-error", "fixed")
 _GROWTH = 0.01  # by default, a step adds at least this share of the replications so far
@@ -91,13 +93,14 @@ class Verdict(NamedTuple):
 class BoundedError(Method):
     """Both of the paper's procedures. `fit_to_precision` describes the options.
 
-    A subclass sets the three attributes. They are not options, because a journal binds the options
+    A subclass sets the four attributes. They are not options, because a journal binds the options
     and a run must be able to go on to another target.
     """
 
     target: Target
     rule: str
     seed: int
+    codec: Codec
 
     def __init__(
         self,
@@ -123,6 +126,9 @@ class BoundedError(Method):
             }
         )
         given = {"design": design, "candidates": candidates, "grid": grid}
+        for name, own in given.items():
+            if isinstance(own, list | tuple) and any(isinstance(x, Mapping) for x in own):
+                given[name] = np.array([space.tidy(self.codec.encode(x, name)) for x in own])
         self.design, others, self.grid = (_points(k, given[k], usual[k], space, rng) for k in usual)
         self.candidates = distinct_rows(np.vstack([self.design, others]))
         if np.ndim(grid) == 0:

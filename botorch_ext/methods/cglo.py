@@ -16,6 +16,7 @@ from botorch_ext.search.surrogate import noise
 _STEPS = 40  # of the local search in a run, if each took a whole share of the budget
 _STEPS_A_REGION, _PUBLISHED_STEPS = 3, 10  # at most; the thesis gives no value
 _ALLOCATED = 0.15  # to OCBA, for each replication of a step: more picks surer, and finds less
+_MOST_KEPT = 0.25  # of what the design leaves, for OCBA alone once no whole iteration fits
 
 
 class Cglo(RegionSearch):
@@ -55,7 +56,8 @@ class Cglo(RegionSearch):
     def batches(self) -> Plan:
         run = self.run
         yield from self.design()
-        while run.remaining >= self.max_points * self.replications:
+        kept = min(self.max_points * self.replications, _MOST_KEPT * run.remaining)
+        while run.remaining >= max(kept, self.replications):
             (start,) = self.promising()
             yield from self._local_search(start, int(self.region(start[None])[0]))
             yield self._allocate(start)
@@ -65,7 +67,8 @@ class Cglo(RegionSearch):
 
     def _local_search(self, centre: np.ndarray, region: int) -> Plan:
         """Step 4.1, until the region gains an inducing point or (4.7) prefers another region."""
-        clusters, left = self._clusters(region), self.max_points
+        clusters = self._clusters(region)
+        left = min(self.max_points, self.run.remaining // self.replications)
         while True:
             X = self.mixed_candidates(region, centre[None]) if self.mixed else self.around(centre)
             X = self.new_points(region, X, min(left, self.points_per_step))

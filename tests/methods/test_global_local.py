@@ -86,6 +86,13 @@ def test_the_deepest_of_many_ripples_is_found(method, options):
     )
 
 
+@pytest.mark.parametrize("options", [{"max_points": 1000}, {"batch_size": 32}])
+def test_cglo_searches_even_if_no_whole_iteration_fits_the_budget(options):
+    options = {"design_size": 12, **options}
+    result = minimize(lambda x, rng: rng.normal(x[0], 0.2), [(0, 1)], 100, "cglo", options=options)
+    assert len(result.observations) > 20
+
+
 def test_cglo_searches_and_allocates_within_one_lasting_region():
     options = {**SMALL, "num_regions": 4, "points_per_step": 2, "max_points": 2}
     options |= {

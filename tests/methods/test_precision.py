@@ -194,3 +194,19 @@ def test_a_bump_between_the_first_sites_is_found_before_precision_is_claimed():
     assert result.reached
     centre = result.model.posterior(torch.tensor([[0.5, 0.5]], dtype=torch.float64)).mean
     assert centre.item() == pytest.approx(15, rel=0.1)
+
+
+def test_points_can_be_given_by_name():
+    def simulate(x, rng):
+        return x["rate"] + 0.01 * rng.normal()
+
+    design = [{"rate": 1.0}, {"rate": 1.3}, {"rate": 2.0}]
+    result = fit_to_precision(simulate, {"rate": (1, 2)}, options={"design": design})
+    assert result.observations.X[:3, 0].tolist() == [1.0, 1.3, 2.0]
+
+
+def test_errors_offer_only_what_it_takes():
+    with pytest.raises(SimulationError, match="takes one number"):
+        fit_to_precision(lambda x, rng: {"a": 1, "b": 2}, [(1, 2)])
+    with pytest.raises(ValueError, match="Leave that out"):
+        fit_to_precision(line, [(1, 2)], workers=2, asynchronous=True)
