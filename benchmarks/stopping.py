@@ -30,10 +30,10 @@ TUNED_ON = {
     "rare_loss": (rough.rare_loss, 1.0, 20_000, 2000),
     "eggholder": (lambda: multimodal.HELD_OUT["Eggholder"]().problem, 10.0, 20_000, 3000),
     "alpine": (lambda: multimodal.HELD_OUT["Alpine-4"]().problem, 1.0, 20_000, 3000),
+    "hartmann3": (problems.hartmann3, 0.15, 20_000, 2000),
 }
 HELD_OUT = {
     "goldstein-price": (lambda: problems.goldstein_price(noise=0.2), 0.1, 20_000, 1000),
-    "hartmann3": (problems.hartmann3, 0.15, 20_000, 2000),
     "inventory": (problems.inventory, 0.5, 20_000, 1000),
     "basins": (rough.basins, 3.0, 20_000, 1500),
     "cliff": (rough.cliff, 0.1, 20_000, 1000),

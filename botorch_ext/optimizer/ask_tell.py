@@ -20,6 +20,7 @@ from botorch_ext.optimizer.study import Aims, Study
 from botorch_ext.result import Result
 from botorch_ext.running.errors import JournalError
 from botorch_ext.running.journal import Journal, Record
+from botorch_ext.running.records import latest_terms
 
 _PICKLE_VERSION = 1
 
@@ -139,6 +140,8 @@ class Optimizer:
         with self._writing():
             if journal is not None:
                 self._records = _reconciled(journal, known)
+            if known:  # a pickle asks for no change, so it follows any that the journal has had
+                study.set_terms(**study.terms | latest_terms(self._records))
             books: list[Book] = [self._records] if journal is None else [journal, self._records]
             self._ledger = Ledger(study, books)
             source = "The pickle" if journal is None else f"The journal {journal.path}"

@@ -99,8 +99,8 @@ def from_record(record: Record, codec: Codec) -> Event:
             ]
             return Results(codec.encode(record["x"]), record["first"], outcomes)
         case "stage":
-            terms = {name: record[name] for name in _TERMS if name in record}
-            return Stage(terms, record.get("pending", False), record.get("takes_over", False))
+            flags = record.get("pending", False), record.get("takes_over", False)
+            return Stage(latest_terms([record]), *flags)
         case kind if kind in _OF_TASKS:
             return _OF_TASKS[kind]([_read_task(request, codec) for request in record["requests"]])
         case "told":
@@ -110,6 +110,12 @@ def from_record(record: Record, codec: Codec) -> Event:
     raise JournalError(
         f"The journal has a record of the unknown type {record['type']!r}. Upgrade botorch_ext."
     )
+
+
+def latest_terms(records: Iterable[Record]) -> dict[str, Any]:
+    """Those that the last stage has."""
+    stages = [record for record in records if record["type"] == "stage"]
+    return {name: own[name] for own in stages[-1:] for name in _TERMS if name in own}
 
 
 def replications_in(record: Record) -> int:

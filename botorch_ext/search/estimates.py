@@ -12,8 +12,10 @@ import numpy as np
 from scipy import special
 
 from botorch_ext.estimate import Measured
+from botorch_ext.observations import Observations
 from botorch_ext.rounding import DOUBLE
 from botorch_ext.search.method import Recommendation
+from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.run import Run
 
 _MISS = 0.05
@@ -22,6 +24,7 @@ MODEL_DOF = 4  # the weight of the model's noise against the fresh sample varian
 _MODEL_WORTH = 1.5  # the most that a model counts for, in units of the fresh replications
 _ENOUGH_ALONE = 10  # fresh replications whose own spread can overrule the model's noise
 _WITNESSES = 3  # the nearest sites that have varied, which say how far a tied one might jump
+_STRAY = 10.0  # times the range of all other outputs, by which a few must stand apart
 _NO_VARIATION = (
     "No repeat has differed, which does not prove that none will, so the interval has no limits. "
     'Raise `budget`, or pass `options={"deterministic": True}` if the simulator is.'
@@ -190,7 +193,7 @@ def jumps(run: Run, row: int, chance: float = 1.0) -> tuple[float, float] | None
     It is reduced by so many of the standard errors that normal noise would show by `chance`.
     """
     data = run.observations
-    count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
+    count, noisy, (lowest, highest, _) = data.count, data.noisy, data.shape()
     seen = count > 0
     if data.stated[row] >= 0:
         return 0.0, 0.0  # an output that states its error is a mean already
@@ -203,7 +206,18 @@ def jumps(run: Run, row: int, chance: float = 1.0) -> tuple[float, float] | None
         longest = float((highest - lowest)[order[noisy[order]][:_WITNESSES]].max())
         below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
         return longest if below else 0.0, longest if above or not below else 0.0
-    # From the nearest quarter of the other replications, as the noise varies from place to place.
+    down, up = _jumps_nearby(data, row, order, chance)
+    below, above = (
+        _strays(count, *ends, order) for ends in ((-highest, -lowest), (lowest, highest))
+    )
+    return max(down, below), max(up, above)
+
+
+def _jumps_nearby(
+    data: Observations, row: int, order: np.ndarray, chance: float
+) -> tuple[float, float]:
+    """From the nearest quarter of the other replications, as noise varies from place to place."""
+    count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
     near = order[: 1 + np.searchsorted(count[order].cumsum(), (count.sum() + 3 * count[row]) / 4)]
     near = near[
         noisy[near]
@@ -221,6 +235,26 @@ def jumps(run: Run, row: int, chance: float = 1.0) -> tuple[float, float] | None
             jump, *(chance * np.sqrt(6 * spread) / (size - 1).sum() * np.array([-1, 1]))
         )
     return (max(0.0, -jump), max(0.0, jump)) if np.isfinite(jump) else (math.inf, math.inf)
+
+
+def _strays(count: np.ndarray, lowest: np.ndarray, highest: np.ndarray, order: np.ndarray) -> float:
+    """The upward jump at the first site of `order` that allows for a few huge outputs elsewhere.
+
+    They are taken to be as likely here, unless a site has only such outputs, as on a wall, and at
+    most as likely as the nearer replications allow, which have had none.
+    """
+    count, lowest, highest = (own[order[count[order] > 0]] for own in (count, lowest, highest))
+    lowest, highest = lowest.clip(-LARGEST, LARGEST), highest.clip(-LARGEST, LARGEST)
+    tops = np.sort(highest - lowest.min())[len(count) // 2 :]
+    if not len(gaps := np.flatnonzero(np.diff(tops) > _STRAY * tops[:-1])):
+        return 0.0
+    edge = lowest.min() + tops[gaps[0] : gaps[0] + 2].mean()
+    is_stray, repeated = highest > edge, count > 1
+    if (lowest > edge)[repeated].any() or not is_stray[repeated].any():
+        return 0.0
+    rate = min(is_stray.sum() / count.sum(), 1 / max(1, count[: is_stray.argmax()].sum()))
+    # `reach` turns this into about twice what they add to the mean of all replications.
+    return float(rate * count[0] * np.mean(highest[is_stray] - lowest.min()) / 2)
 
 
 def _is_zero_or_one(run: Run) -> bool:

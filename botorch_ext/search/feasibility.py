@@ -51,13 +51,6 @@ def jump_towards(run: Run, limit: Limit, row: int) -> float:
     return 0.0 if jumps is None else jumps[limit.sign > 0]
 
 
-def least(run: Run, limit: Limit) -> float:
-    """The safest signed mean to believe in: a model may put the chance of an event below 0."""
-    lowest, highest, _ = (column[run.observations.count > 0] for column in run.observations.shape())
-    safest = float(lowest.min() if limit.sign > 0 else -highest.max())
-    return safest if safest < limit.sign * limit.level and not is_certain(run) else -np.inf
-
-
 def is_certain(run: Run) -> bool:
     """Whether one replication gives a site's mean."""
     return run.is_deterministic or estimates.is_exact(run)

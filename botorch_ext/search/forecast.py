@@ -37,6 +37,7 @@ class Forecast:
     Args:
         run: The run, about this view's output.
         view: Is not changed by the fresh outputs.
+        least: Lower outputs count as this, and no noisy mean is forecast to be lower.
         sites: Where there are any. With none, the view is believed, at a discount.
 
     Attributes:
@@ -44,10 +45,11 @@ class Forecast:
         count: The number of fresh outputs.
     """
 
-    def __init__(self, run: Run, view: View, sites: Sequence[Fresh]) -> None:
+    def __init__(self, run: Run, view: View, least: float, sites: Sequence[Fresh]) -> None:
         data, self._run, self._view = run.observations, run, view
         self._U = np.reshape([site.u for site in sites], (-1, view.U.shape[-1]))
-        values = [run.sign * data.values(x)[done:].clip(-LARGEST, LARGEST) for x, _, done in sites]
+        self._range = max(least, -LARGEST), LARGEST
+        values = [(run.sign * data.values(x)[done:]).clip(*self._range) for x, _, done in sites]
         n = np.array([len(own) for own in values])
         squares = np.array([len(own) * own.var() for own in values])
         self._means, self.count = np.array([own.mean() for own in values]), int(n.sum())
@@ -76,7 +78,7 @@ class Forecast:
         """The means and variances at the points `U`, which are `X` in the user's numbers."""
         data = self._run.observations
         rows = data.rows(X)
-        own = np.where(rows < 0, np.nan, self._run.sign * data.mean[rows].clip(-LARGEST, LARGEST))
+        own = np.where(rows < 0, np.nan, (self._run.sign * data.mean[rows]).clip(*self._range))
         error = np.fmax(data.variance[rows], self._prior) / data.count[rows].clip(1)
         if self.count:
             mean, variance = self._corrected(U)
@@ -90,6 +92,7 @@ class Forecast:
         # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
         variance = np.fmax(variance, doubted**2 - error)
         is_known = self._is_certain & ~np.isnan(own)
+        mean = mean if self._is_certain else mean.clip(self._range[0])
         return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)
 
     def _corrected(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -214,8 +214,3 @@ class Run:
                 f"`budget` = {self.budget} is too small: this method needs at least {needed} "
                 f"replications, {reason}. Raise `budget`."
             )
-
-
-def output_runs(run: Run) -> list[Run]:
-    """The run, and then the run about each limit's output, signed so that lower is safer."""
-    return [run, *(run.about(limit.output, limit.sign) for limit in run.goal.limits)]

@@ -19,8 +19,10 @@ def with_starts(run: Run, plan: Plan) -> Plan:
     """`plan`, after the starting points have been simulated."""
     count = np.clip(_SHARE * run.total / max(1, len(run.starts)), 2, _MOST_REPLICATIONS)
     count = 1 if run.is_deterministic or 4 * len(run.starts) > run.total else int(count)
-    if batch := requests(run.starts, [count - run.count_at(x) for x in run.starts]):
-        yield SharedBatch(batch, [0] * len(batch)) if run.shares_blocks else batch
+    done = [run.count_at(x) for x in run.starts]
+    if batch := requests(run.starts, np.subtract(count, done)):
+        is_shared = run.shares_blocks and not any(done)  # or else the block's streams would repeat
+        yield SharedBatch(batch, [0] * len(batch)) if is_shared else batch
     return (yield from plan)
 
 

@@ -222,3 +222,15 @@ def test_the_chance_for_events_is_that_of_the_score_test(n, limit, share):
     assert excess.chance().item() == pytest.approx(score)
     at_the_edge = excess._replace(mean=-np.atleast_1d(excess.needed(0.9)))
     assert at_the_edge.chance().item() == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("never", [1e4, 1e9])
+def test_huge_values_of_a_limited_output_hide_no_optimum(never):
+    def simulate(x, rng):  # below 0.3 the machine never wears out, and the optimum is 0.6
+        life = never if x[0] < 0.3 else 8 - 5 * x[0] + keyed(x, rng).normal(0, 0.2)
+        return {"cost": 1 - x[0], "life": life}
+
+    aims = {"objective": "cost", "subject_to": {"life": (5, None)}}
+    result = minimize(simulate, [(0, 1)], 400, **aims)
+    assert result.feasibility >= 0.95
+    assert 0.57 < result.x[0] <= 0.6

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 import pytest
 
-from botorch_ext import Optimizer, Space, maximize, minimize
+from botorch_ext import Observations, Optimizer, Space, maximize, minimize
 
 SQUARE = [(0, 1)] * 2
 
@@ -136,3 +136,20 @@ def test_no_bound_is_given_for_peaks_that_the_sites_are_too_few_to_resolve():
 
     options = {"common_random_numbers": False}
     assert minimize(simulate, [(0, 10)] * 4, 600, options=options).gap == np.inf
+
+
+def test_a_huge_loss_at_another_site_is_allowed_for_at_the_answer():
+    def run(loss):
+        data = Observations(1)
+        for x in np.linspace(0, 1, 12)[:, None]:
+            data.add(
+                x, [bowl(x) + 0.1 * rng.normal() + loss * (x[0] == 0) * (i == 0) for i in range(4)]
+            )
+        return minimize(noisy(bowl, 0.1), [(0, 1)], 200, observations=data)
+
+    rng = np.random.default_rng(0)
+    plain, warned = run(0), run(1000)
+    # One loss of 1,000 in about 250 replications would add 4 to the mean.
+    assert plain.interval[1] < 0.2
+    assert warned.interval[1] > 4
+    assert warned.gap > 1 > plain.gap

@@ -118,3 +118,36 @@ def test_what_is_refused_is_not_recorded(tmp_path):
     assert pending(make(journal=tmp_path / "run.jsonl")) == pending(optimizer)
     with pytest.raises(TypeError, match="unexpected keyword argument 'workers'"):
         make(workers=2)
+
+
+def has_no_repeated_stream(data):
+    return all(len(set(values)) == len(values) for _, values, _ in contents(data))
+
+
+def test_a_larger_budget_repeats_no_stream_at_the_starting_point(tmp_path):
+    keywords = {"x0": {"rate": 1.0, "rule": "a"}, "journal": tmp_path / "run.jsonl"}
+    counts = []
+    for budget in (40, 400):
+        data = minimize(cost, SPACE, budget, **keywords).observations
+        counts.append(data.count[0])
+    assert counts[0] < counts[1]
+    assert has_no_repeated_stream(data)
+
+
+@pytest.mark.parametrize("steps", [0, 12, 25])
+def test_a_larger_budget_repeats_no_stream_of_a_pending_request(tmp_path, steps):
+    first = make(journal=tmp_path / "run.jsonl")
+    for _ in range(steps):
+        step(first, 1000)
+    first.ask()
+    (second := make(200, journal=tmp_path / "run.jsonl")).ask()
+    finish(second)
+    assert has_no_repeated_stream(second.result().observations)
+
+
+def test_an_old_pickle_follows_its_journal_to_a_larger_budget(tmp_path):
+    (first := make(journal=tmp_path / "run.jsonl")).ask()
+    stored = pickle.dumps(first)
+    step(later := make(90, journal=tmp_path / "run.jsonl"), 3)
+    assert pending(restored := pickle.loads(stored)) == pending(later)
+    assert finish(restored)[2] == 90

@@ -12,6 +12,7 @@ class Blocks:
     def __init__(self, run: Run) -> None:
         self._run, data = run, run.observations
         self._last = max((data.streams(x).max(initial=0) // BLOCK for x in data.X), default=0)
+        self._last += sum(n for _, n in run.pending.values())  # each may have a block of its own
         self._sites: set[bytes] = set()
 
     def __contains__(self, x: np.ndarray) -> bool:

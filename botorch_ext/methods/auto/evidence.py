@@ -8,8 +8,8 @@ from botorch_ext.search.barrier import Barrier
 from botorch_ext.search.cells import Cells, CellTable
 from botorch_ext.search.cube import Cube
 from botorch_ext.search.merit import Merit
-from botorch_ext.search.penalties import penalised
-from botorch_ext.search.run import Run, output_runs
+from botorch_ext.search.penalties import least, penalised
+from botorch_ext.search.run import Run
 from botorch_ext.search.trust_region import Region
 from botorch_ext.search.view import Threshold, View
 
@@ -21,6 +21,11 @@ _TIES = 3  # cells
 def view_size(d: int) -> int:
     """The most cells in a view of `d` variables: always enough for a separate quadratic."""
     return max(int(np.clip(_CELLS_A_VARIABLE * d, _FEWEST_CELLS, _MOST_CELLS)), 5 * d // 2)
+
+
+def output_runs(run: Run) -> list[Run]:
+    """The run, and then the run about each limit's output, signed so that lower is safer."""
+    return [run, *(run.about(limit.output, limit.sign) for limit in run.goal.limits)]
 
 
 class Evidence(NamedTuple):
@@ -118,10 +123,10 @@ class Gatherer:
     def __call__(self) -> Evidence:
         run, data = self._run, self._run.observations
         if self._latest is None or self._latest.replications != data.replications:
-            outputs, is_bad = (
-                [table.cells() for table in self._tables],
-                run.failing | penalised(run),
-            )
+            objective, *limited = (table.cells() for table in self._tables)
+            outputs, is_bad = [objective], run.failing | penalised(run)
+            for cells, limit in zip(limited, run.goal.limits, strict=True):
+                outputs.append(cells._replace(parts=cells.parts.clip(least(run, limit))))
             if (is_good := ~is_bad[outputs[0].row]).any():
                 outputs = [cells.take(is_good) for cells in outputs]
             sites = self._cube.encode(data.X)

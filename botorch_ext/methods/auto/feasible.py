@@ -7,7 +7,7 @@ from scipy import special
 
 from botorch_ext.estimate import Measured
 from botorch_ext.methods.auto.answer import nearby
-from botorch_ext.methods.auto.evidence import Evidence
+from botorch_ext.methods.auto.evidence import Evidence, output_runs
 from botorch_ext.observations import site_key
 from botorch_ext.search import estimates, feasibility
 from botorch_ext.search.barrier import SAFE
@@ -15,7 +15,8 @@ from botorch_ext.search.feasibility import Excess
 from botorch_ext.search.forecast import Forecast, Fresh
 from botorch_ext.search.merit import Merit
 from botorch_ext.search.method import Recommendation
-from botorch_ext.search.run import Run, output_runs
+from botorch_ext.search.penalties import least
+from botorch_ext.search.run import Run
 from botorch_ext.space import distinct_rows
 
 # Candidates lie so many standard deviations inside the limits, and so many more are drawn.
@@ -143,8 +144,9 @@ class FeasibleCheck:
     ) -> _Outlook:
         run, U = self._run, evidence.cube.encode(X)
         runs = output_runs(run)
+        floors = [-np.inf, *(least(run, limit) for limit in run.goal.limits)]
         objective, *limited = (
-            Forecast(*pair, fresh) for pair in zip(runs, merit.views, strict=True)
+            Forecast(*own, fresh) for own in zip(runs, merit.views, floors, strict=True)
         )
         here = run.observations.index(fresh[-1].x) if fresh else None
         here = _central_row(merit) if here is None else here
@@ -154,7 +156,6 @@ class FeasibleCheck:
             run.goal.limits, runs[1:], limited, noises, strict=True
         ):
             mean, variance = forecast.moments(U, X)
-            mean = mean.clip(feasibility.least(own, limit))
             worth = np.clip(noise / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here)
             excess.append(
@@ -225,14 +226,15 @@ class FeasibleCheck:
         return special.ndtr(np.divide(room, np.clip(spreads, 1e-300, None)).clip(-40, 40)).prod(0)
 
     def _limited(self, outlook: _Outlook, best: int, row: int) -> dict[str, Measured]:
-        """The limited outputs at the answer."""
+        """The limited outputs at the answer, but for any that is too safe there to be modelled."""
         found = {}
         for limit, (mean, variance, worth, dof, _) in zip(
             self._run.goal.limits, outlook.excess, strict=True
         ):
             own, level = self._run.about(limit.output), limit.sign * mean[best] + limit.level
             one = estimates.by_estimate(own, row, level, variance[best], dof, worth[best])
-            found[limit.output] = Measured(one.mean, one.interval)
+            if limit.sign * own.observations.mean[row] >= least(self._run, limit):
+                found[limit.output] = Measured(one.mean, one.interval)
         return found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from botorch_ext.checks import check_count, count_or
 from botorch_ext.methods.auto.answer import BestCheck, Check
 from botorch_ext.methods.auto.blocks import Blocks
-from botorch_ext.methods.auto.evidence import Evidence, Gatherer
+from botorch_ext.methods.auto.evidence import Evidence, Gatherer, output_runs
 from botorch_ext.methods.auto.feasible import FeasibleCheck, is_hard_to_show
 from botorch_ext.methods.auto.local import LocalSearch
 from botorch_ext.methods.auto.model import final_model
@@ -21,7 +21,7 @@ from botorch_ext.search.merit import Merit
 from botorch_ext.search.method import CLAIMS, Method, Plan, Recommendation
 from botorch_ext.search.penalties import LARGEST
 from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run, output_runs
+from botorch_ext.search.run import Request, Run
 from botorch_ext.search.starts import no_worse_than_starts
 from botorch_ext.search.trust_region import Region
 from botorch_ext.space import distinct_rows

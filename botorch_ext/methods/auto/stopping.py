@@ -20,6 +20,7 @@ _IDLE, _FAR, _NEAR = 3.0, 1.6, 1.15
 # Times the tolerance that is worth a test: less, since a test that fails makes the next harder, and
 # more if its replications will locate the limits better.
 _WORTH_A_TEST, _UNLOCATED = 0.9, 1.5
+_USUAL = 4.0  # standard deviations of one replication, within which an interval is no surprise
 
 
 class _Look(NamedTuple):
@@ -65,9 +66,10 @@ class Stopping:
         assert goal.tolerance is not None
         self._due = _NEAR * evidence.replications
         if goal.accepts(answer.feasibility):
-            found = self._look(evidence, local, evidence.cube.encode(answer.x), self._next_risk())
+            u = evidence.cube.encode(answer.x)
+            found = self._look(evidence, local, u, self._next_risk())
             self._steer(found, goal.tolerance)
-            passes = found.gap + self._unseen(answer) <= goal.tolerance
+            passes = found.gap + self._unseen(local, u, answer) <= goal.tolerance
         self.failed += not passes
         return passes
 
@@ -76,14 +78,17 @@ class Stopping:
         if not self._run.goal.accepts(answer.feasibility):
             return math.inf
         u = evidence.cube.encode(answer.x)
-        return self._modelled(evidence, local, u, final) + self._unseen(answer)
+        return self._modelled(evidence, local, u, final) + self._unseen(local, u, answer)
 
-    def _unseen(self, answer: Recommendation) -> float:
-        """What the answer may lose to an event that it has never met, and no view can know of."""
+    def _unseen(self, local: Merit, u: np.ndarray, answer: Recommendation) -> float:
+        """What the answer may lose to an event that no view knows of, whether met there or not."""
         run, data = self._run, self._run.observations
-        if data.noisy[data.index(answer.x)] or not ((data.count > 1) & ~data.noisy).any():
-            return 0.0
-        return abs(answer.interval[run.sign > 0] - answer.mean)
+        worst = run.sign * answer.interval[run.sign > 0]
+        if not data.noisy[data.index(answer.x)]:
+            return worst - run.sign * answer.mean if ((data.count > 1) & ~data.noisy).any() else 0.0
+        guess = local.objective.guess(u)
+        usual = _USUAL * math.sqrt(DISCOUNT * guess.variance + guess.noise)
+        return max(0.0, worst - run.sign * guess.mean - usual)
 
     def _modelled(self, evidence: Evidence, local: Merit, u: np.ndarray, final: bool) -> float:
         """The bound at `u`. Unless `final`, the last look's plus what `u` may lose on that."""
