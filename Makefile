@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2
 
-# The notebooks in quick mode, installs from a wheel and from git, and the long conformance tests.
+# The notebooks in quick mode, installs from a wheel and from git, and the long conformance and statistical tests.
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 -m slow
 

@@ -69,6 +69,7 @@ def test_h_squared_spends_alpha_over_the_rivals():
 
 
 @pytest.mark.parametrize("shared", [0, 3], ids=["independent", "correlated"])
+@pytest.mark.slow
 def test_correct_selection_meets_its_promise_under_slippage(shared):
     rng, runs = np.random.default_rng(0), 150
     means, sd = np.array([[1], [1], [0], [1]]), np.array([[1], [2], [1.5], [1]])

@@ -143,6 +143,7 @@ def test_an_event_that_never_happens_is_waited_for_long_enough():
         minimize(simulate, [(0, 1)], 40, **aims)
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_not_claimed_to_be_rarer_than_it_is():
     def chance(x):
         return 0.2 * np.exp(-6 * x[0])
@@ -166,6 +167,7 @@ def test_a_limited_output_that_has_never_varied_gets_a_caveat():
     assert "'queue' has never varied" in result.caveats[-1]
 
 
+@pytest.mark.slow
 def test_a_few_more_replications_go_on_with_the_check(tmp_path):
     settings = {"journal": tmp_path / "run.jsonl", **DISC}
     first = minimize(disc, SQUARE, 500, **settings)

@@ -188,7 +188,7 @@ def test_validation_warns_of_a_spike_and_not_of_a_smooth_curve(method):
         data = earlier(lambda x, rng: noisy_wave(x, rng) + spike * (x[0] == 0.5), [4] * 25)
         Optimizer(LINE, 20, maximize=False, method=method, observations=data).ask()
 
-    with pytest.warns(UserWarning, match=r"leave-one-out.*x = \[0.5\].*logarithm"):
+    with pytest.warns(UserWarning, match=r"leave-one-out.*x = \[0.5\].*design_size"):
         ask(30)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -65,6 +65,7 @@ def test_there_is_no_bound_without_data_to_support_it():
         minimize(pytest.fail, [(0, np.inf)], 100, x0=[1.0], tolerance=1)
 
 
+@pytest.mark.slow
 def test_ripples_that_the_model_cannot_follow_widen_the_gap():
     def rippled(x):  # at half this height the outputs would show the ripples in only half the runs
         return bowl(x) + 0.6 * np.sin(300 * x[0])
@@ -73,6 +74,7 @@ def test_ripples_that_the_model_cannot_follow_widen_the_gap():
     assert sum(rippled(result.x) + 0.6 <= result.gap for result in runs) >= 3
 
 
+@pytest.mark.slow
 def test_noise_that_is_highest_at_the_optimum_is_not_taken_for_ripples():
     def peak(x):
         return 10 * np.exp(-20 * ((x - 0.4) ** 2).sum())
