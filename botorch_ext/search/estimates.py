@@ -148,7 +148,7 @@ def by_estimate(
     x, own = data.X[row], float(data.mean[row])
     if run.is_deterministic or is_exact(run):
         return Recommendation(x, own, (own, own))
-    if (steps := jumps(run, row)) is None:
+    if (steps := jumps(run, row, n)) is None:
         caveats = (_NO_VARIATION,) if data.count.max() > 1 else ()
         return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
     if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
@@ -186,11 +186,12 @@ def own_noise(run: Run, row: int) -> tuple[float, float]:
     return variance, dof
 
 
-def jumps(run: Run, row: int, chance: float = 1.0) -> tuple[float, float] | None:
+def jumps(run: Run, row: int, worth: float, chance: float = 1.0) -> tuple[float, float] | None:
     """The size of the noise's long steps down and up, or None if nothing has varied.
 
     It is the third moment over the second: 0 for normal noise, and the loss itself for a rare loss.
-    It is reduced by so many of the standard errors that normal noise would show by `chance`.
+    It is reduced by so many of the standard errors that normal noise would show by `chance`, and is
+    for an estimate that is `worth` so many replications.
     """
     data = run.observations
     count, noisy, (lowest, highest, _) = data.count, data.noisy, data.shape()
@@ -208,7 +209,7 @@ def jumps(run: Run, row: int, chance: float = 1.0) -> tuple[float, float] | None
         return longest if below else 0.0, longest if above or not below else 0.0
     down, up = _jumps_nearby(data, row, order, chance)
     below, above = (
-        _strays(count, *ends, order) for ends in ((-highest, -lowest), (lowest, highest))
+        _strays(count, *ends, order, worth) for ends in ((-highest, -lowest), (lowest, highest))
     )
     return max(down, below), max(up, above)
 
@@ -237,11 +238,13 @@ def _jumps_nearby(
     return (max(0.0, -jump), max(0.0, jump)) if np.isfinite(jump) else (math.inf, math.inf)
 
 
-def _strays(count: np.ndarray, lowest: np.ndarray, highest: np.ndarray, order: np.ndarray) -> float:
+def _strays(
+    count: np.ndarray, lowest: np.ndarray, highest: np.ndarray, order: np.ndarray, worth: float
+) -> float:
     """The upward jump at the first site of `order` that allows for a few huge outputs elsewhere.
 
-    They are taken to be as likely here, unless a site has only such outputs, as on a wall, and at
-    most as likely as the nearer replications allow, which have had none.
+    They may be as likely here as both the whole run and the nearer replications, which have had
+    none, allow. That is unless a site has only such outputs, as on a wall.
     """
     count, lowest, highest = (own[order[count[order] > 0]] for own in (count, lowest, highest))
     lowest, highest = lowest.clip(-LARGEST, LARGEST), highest.clip(-LARGEST, LARGEST)
@@ -252,9 +255,10 @@ def _strays(count: np.ndarray, lowest: np.ndarray, highest: np.ndarray, order: n
     is_stray, repeated = highest > edge, count > 1
     if (lowest > edge)[repeated].any() or not is_stray[repeated].any():
         return 0.0
-    rate = min(is_stray.sum() / count.sum(), 1 / max(1, count[: is_stray.argmax()].sum()))
-    # `reach` turns this into about twice what they add to the mean of all replications.
-    return float(rate * count[0] * np.mean(highest[is_stray] - lowest.min()) / 2)
+    # So many replications with none would bound their rate as closely, at the interval's risk.
+    events = special.gammaincinv([1, is_stray.sum() + 1], 1 - _MISS / 2)
+    clean = max(count.sum() * events[0] / events[1], count[: is_stray.argmax()].sum())
+    return float(min(1.0, worth / clean) * np.mean(highest[is_stray] - lowest.min()))
 
 
 def _is_zero_or_one(run: Run) -> bool:

@@ -45,9 +45,9 @@ class Excess(NamedTuple):
         return estimates.reach(z * np.sqrt(self.variance), self.jump, self.worth, z)
 
 
-def jump_towards(run: Run, limit: Limit, row: int) -> float:
+def jump_towards(run: Run, limit: Limit, row: int, worth: float) -> float:
     """`Excess.jump` around a site, in a `run` that is about the limited output."""
-    jumps = None if is_certain(run) else estimates.jumps(run, row, chance=0)
+    jumps = None if is_certain(run) else estimates.jumps(run, row, worth, chance=0)
     return 0.0 if jumps is None else jumps[limit.sign > 0]
 
 
@@ -64,5 +64,6 @@ def by_sample(run: Run, row: int, rivals: int = 1) -> float:
         n, mean = own.observations.count[[row]], own.observations.mean[[row]]
         noise, dof = (0.0, 1) if is_certain(own) else estimates.own_noise(own, row)
         excess = limit.sign * (mean - limit.level)
-        chance *= Excess(excess, noise / n, n, dof, jump_towards(own, limit, row)).chance().item()
+        jump = jump_towards(own, limit, row, n.item())
+        chance *= Excess(excess, noise / n, n, dof, jump).chance().item()
     return max(0.0, 1 - rivals * (1 - chance))

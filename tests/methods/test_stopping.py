@@ -155,3 +155,14 @@ def test_a_huge_loss_at_another_site_is_allowed_for_at_the_answer():
     assert plain.interval[1] < 0.2
     assert warned.interval[1] > 4
     assert warned.gap > 1 > plain.gap
+
+
+@pytest.mark.slow
+def test_a_search_that_steers_by_where_a_rare_loss_has_not_struck_is_not_too_sure():
+    def simulate(x, rng):
+        own = np.random.default_rng([zlib.crc32(x), rng.integers(2**62)])
+        return bowl(x) + 0.3 * own.normal() + 200 * (own.random() < 0.004 + 0.006 * x[0])
+
+    results = [minimize(simulate, SQUARE, 1000, seed=seed) for seed in range(12)]
+    truths = [bowl(result.x) + 0.8 + 1.2 * result.x[0] for result in results]
+    assert sum(truth > r.interval[1] for truth, r in zip(truths, results, strict=True)) <= 1

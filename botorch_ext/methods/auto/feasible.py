@@ -157,7 +157,7 @@ class FeasibleCheck:
         ):
             mean, variance = forecast.moments(U, X)
             worth = np.clip(noise / variance.clip(1e-300), 1, most)
-            jump = feasibility.jump_towards(own, limit, here)
+            jump = feasibility.jump_towards(own, limit, here, float(np.median(worth)))
             excess.append(
                 Excess(mean - limit.sign * limit.level, variance, worth, forecast.dof, jump)
             )
@@ -247,7 +247,7 @@ def is_hard_to_show(run: Run, merit: Merit, replications: float) -> bool:
     for limit, view in zip(run.goal.limits, merit.limits, strict=True):
         if not feasibility.is_certain(own := run.about(limit.output)):
             guess = view.guess(merit.region.centre)
-            jump = feasibility.jump_towards(own, limit, _central_row(merit))
+            jump = feasibility.jump_towards(own, limit, _central_row(merit), float(n))
             excess = np.array(limit.sign * (guess.mean - limit.level))
             needed = Excess(excess, guess.noise / n, n, float(n - 1), jump).needed
             if 0 < -excess < _AMPLE * needed(run.goal.confidence):
