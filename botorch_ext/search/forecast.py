@@ -74,8 +74,13 @@ class Forecast:
             self._view.region.distance(self._view.region.centre + U[:, None] - self._U).argmin(-1)
         ]
 
-    def moments(self, U: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and variances at the points `U`, which are `X` in the user's numbers."""
+    def moments(
+        self, U: np.ndarray, X: np.ndarray, doubts: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances at the points `U`, which are `X` in the user's numbers.
+
+        If it `doubts` the view, a site whose own outputs disagree with it has a larger variance.
+        """
         data = self._run.observations
         rows = data.rows(X)
         own = np.where(rows < 0, np.nan, (self._run.sign * data.mean[rows]).clip(*self._range))
@@ -89,8 +94,8 @@ class Forecast:
             mean = view.shift + view.scale * mean
             variance = view.scale**2 * (_UNCHECKED * sd**2 + view.noise.roughness)
             doubted = own - mean
-        # Where a site's own outputs disagree beyond chance, it is the view that is wrong.
-        variance = np.fmax(variance, doubted**2 - error)
+        if doubts:
+            variance = np.fmax(variance, doubted**2 - error)
         is_known = self._is_certain & ~np.isnan(own)
         mean = mean if self._is_certain else mean.clip(self._range[0])
         return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)

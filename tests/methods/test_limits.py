@@ -236,3 +236,16 @@ def test_huge_values_of_a_limited_output_hide_no_optimum(never):
     result = minimize(simulate, [(0, 1)], 400, **aims)
     assert result.feasibility >= 0.95
     assert 0.57 < result.x[0] <= 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_several_chance_constraints_are_all_approached(seed):
+    """With so many events, one of them is likely in the few replications at the search's centre."""
+
+    def stock(x, rng):
+        return {"cost": x.sum(), **dict(zip("abc", rng.normal(0.5, 0.1, 3) > x, strict=True))}
+
+    limits = dict.fromkeys("abc", (None, 0.2))
+    result = minimize(stock, [(0, 1)] * 3, 2500, seed=seed, objective="cost", subject_to=limits)
+    assert result.x == pytest.approx(stats.norm.ppf(0.8, 0.5, 0.1), abs=0.06)

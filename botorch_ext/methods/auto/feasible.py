@@ -140,7 +140,12 @@ class FeasibleCheck:
         ]
 
     def _outlook(
-        self, evidence: Evidence, merit: Merit, fresh: list[Fresh], X: np.ndarray
+        self,
+        evidence: Evidence,
+        merit: Merit,
+        fresh: list[Fresh],
+        X: np.ndarray,
+        doubts: bool = True,
     ) -> _Outlook:
         run, U = self._run, evidence.cube.encode(X)
         runs = output_runs(run)
@@ -155,7 +160,7 @@ class FeasibleCheck:
         for limit, own, forecast, noise in zip(
             run.goal.limits, runs[1:], limited, noises, strict=True
         ):
-            mean, variance = forecast.moments(U, X)
+            mean, variance = forecast.moments(U, X, doubts)
             worth = np.clip(noise / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here, float(np.median(worth)))
             excess.append(
@@ -190,7 +195,8 @@ class FeasibleCheck:
     ) -> np.ndarray:
         """Points from just beyond the limits that bind, back inside them by each rung's margin."""
         cube, region, centre = evidence.cube, merit.region, merit.region.centre
-        here = self._outlook(evidence, merit, fresh, cube.decode(centre[None]))
+        # One unlucky replication at the centre would otherwise set the rungs far apart.
+        here = self._outlook(evidence, merit, fresh, cube.decode(centre[None]), doubts=False)
         excess = np.array([own.mean[0] for own in here.excess]) / merit.scales
         # Until there are fresh outputs, the error that those `left` will have counts too.
         errors = [
