@@ -11,6 +11,7 @@ from botorch_ext.search.cells import Cells
 _FENCE = 3.0  # beyond this a cell is in doubt, as far as the model fails to explain such cells
 _ABSURD = 10.0  # and beyond this it is lowered too. Lower bends a steep bowl; higher leaves walls
 _TIED = 1e-6  # a spread that is so far below the range says only that most cells tie
+_FLAT = 1e-5  # the least scale, in that of the streams' luck, which a fit must be able to reach
 _ALIKE, _MOSTLY = 3.0, 0.6  # high cells within this factor, and the share that must look like jumps
 
 
@@ -80,14 +81,15 @@ def squash(
             jumps = Jumps(sizes.max(), np.square(sizes).sum() / cells.size[near].sum())
     mean = (mean - middle) / spread
     is_high = mean > _FENCE
-    scale = _lowered(mean, _FENCE)[near].std()
+    shifts = cells._replace(parts=luck).mean / spread
+    scale = max(_lowered(mean, _FENCE)[near].std(), _FLAT * shifts[near].std())
     scale = scale if scale > DOUBLE else 1.0
     slope = np.where(mean > _ABSURD, _lowered(mean, _ABSURD) / mean.clip(_ABSURD), 1.0)
     mean = slope * mean
     deviations = slope[:, None] * (own.parts - own.mean[:, None]) / spread
     error = (cells.sizes * deviations**2).sum(-1) / cells.size**2
     doubt = is_high * ((mean - _FENCE) ** 2 + error)
-    y = mean + cells._replace(parts=luck).mean / spread
+    y = mean + shifts
     return Squashed(
         y / scale, float(middle), float(spread * scale), is_high, doubt / scale**2, jumps
     )

@@ -42,6 +42,8 @@ _EXTRA = np.array([0.03, 0.1, 0.3, 1.0])  # variances to try for detail, in thos
 # The quantiles of the response between which repeats check the fitted noise, and that fit's weight.
 _BANDS, _FITTED_DOF = (0.15, 0.35, 0.65), 20
 _FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view before
+# A change of scale by this factor, as at the edge of a plateau, is beyond what those steps follow.
+_LEAP = 30
 _SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step
 _HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
 _LUCKIEST = 4.0  # standard deviations, beyond which a block's shift is taken for a wall
@@ -170,6 +172,7 @@ class View:
 
         typical, weight, doubt = _PRIORS.copy()
         typical[_SHIFT:_RISING] *= size[near].mean()
+        typical[_SHIFT] *= max(1.0, squashed.y[near].var())  # the scale leaves the shifts out
         weight[doubt == _DETAIL] *= min(1, len(U) / _ENOUGH) ** 2
         least = np.full_like(typical, SMALLEST)
         # Shared streams hide a rare jump in a small region, until one falls between two sites. The
@@ -182,9 +185,10 @@ class View:
         )
         prior = Prior(*map(run.tensor, (typical, weight, doubt ** (not is_whole), least)))
         start, steps = torch.full_like(prior.typical, 0.1), _FIRST_STEPS
-        if before is not None and before.is_whole == is_whole:
-            change = np.clip(before.scale / self.scale, 0.5, 2) ** 2
-            start, steps = before.weights * change, _LATER_STEPS + (run.total < _SHORT_RUN)
+        change = before.scale / self.scale if before and before.is_whole == is_whole else 0.0
+        if before is not None and 1 / _LEAP < change < _LEAP:
+            start = before.weights * np.clip(change, 0.5, 2) ** 2
+            steps = _LATER_STEPS + (run.total < _SHORT_RUN)
         self.weights: Tensor = fit_variances(matrices, y, start, prior, steps, repeats, _NOISE)
         variances = self.weights.cpu().numpy().copy()
         own = share_learnt * variances[_OWN] + mean_stated * variances[_STATED]

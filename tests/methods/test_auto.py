@@ -13,6 +13,8 @@ from botorch_ext import Observations, Optimizer, Space, minimize, read_journal
 from botorch_ext.search.candidates import along_axes
 from botorch_ext.search.cells import Cells
 from botorch_ext.search.squash import Jumps, squash
+from botorch_ext.search.trust_region import Region
+from botorch_ext.search.view import View
 
 SQUARE = [(0, 1)] * 2
 
@@ -74,6 +76,18 @@ def cells_of(values):
     return Cells(
         np.arange(n), np.arange(n), values, np.ones(values.shape), 0 * values, np.full(n, np.nan)
     )
+
+
+def test_a_view_knows_the_noise_on_a_plateau_and_after_leaving_it():
+    rng, region = np.random.default_rng(0), Region.ball(np.array([0.5]), 0.3)
+    run = Optimizer([(0, 1)], 1000, maximize=False)._study.run
+    run.observations.add([0.5], [0.0])
+    U, block, view = rng.random((60, 1)), np.arange(60) // 6, None
+    shifts = rng.normal(size=(10, 4))[block]  # all that moves the outputs on the plateau
+    for slope in (1, 0, 0, 0, 0, 1):
+        cells = cells_of(slope * U + shifts)._replace(row=0 * block, block=block)
+        view = View(run, cells, U, region, view)
+        assert view.guess(region.centre).noise == pytest.approx(shifts.var(), rel=0.5)
 
 
 def test_a_wall_is_squashed_and_a_rare_loss_is_not():
