@@ -181,6 +181,11 @@ def _driver(
     settings: Mapping[str, Any],
 ) -> Driver:
     """Give the `study` the `settings` that are about the problem, and its driver the rest."""
+    if unknown := sorted(settings.keys() - Settings.__annotations__.keys()):
+        raise TypeError(
+            f"There is no argument `{unknown[0]}`. If it is an option of the method, put it in "
+            f"`options`. The settings are: {', '.join(Settings.__annotations__)}."
+        )
     aims = {name: value for name, value in settings.items() if name in Aims.__annotations__}
     rest = {name: value for name, value in settings.items() if name not in aims}
     made = study(observations=observations, device=device, workers=rest.get("workers", 1), **aims)

@@ -256,6 +256,7 @@ def test_looking_at_the_result_does_not_change_the_run():
         ({"x0": [9]}, "`x0` holds the point"),
         ({"space": [(0, np.inf)]}, "`bounds` must be finite unless `x0`"),
         ({"method": "random", "budget": 10**5, "options": {"replications": 1}}, "Raise `repl"),
+        ({"design_size": 8}, "no argument `design_size`.*`options`.*workers"),
         ({"seed": -1}, "`seed`"),
         ({"workers": 0}, "`workers`"),
         ({"device": "meta"}, "`device`"),
