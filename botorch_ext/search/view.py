@@ -45,6 +45,9 @@ _FIRST_STEPS, _LATER_STEPS = 12, 2  # of a fit, from nothing and from the view b
 # A change of scale by this factor, as at the edge of a plateau, is beyond what those steps follow.
 _LEAP = 30
 _SHORT_RUN = 200  # replications, below which each one moves the fit enough to need another step
+# Such a run spans the whole cube, where polynomials would draw it to the corners. So their priors
+# weigh less and the processes' more, and rising noise must show itself.
+_POLYNOMIALS, _SHORT_POLYNOMIAL, _SHORT_PROCESS, _SHORT_RISING = [0, 1, 2, 6], 0.3, 3.0, 0.1
 _HIGHEST, _HIGHEST_FAR = 6, 30  # standard deviations, up to which the noise rises with the response
 _LUCKIEST = 4.0  # standard deviations, beyond which a block's shift is taken for a wall
 _UNSHARED = 0.3  # of the jumps' variance, between two sites anywhere in the cube
@@ -174,6 +177,10 @@ class View:
         typical[_SHIFT:_RISING] *= size[near].mean()
         typical[_SHIFT] *= max(1.0, squashed.y[near].var())  # the scale leaves the shifts out
         weight[doubt == _DETAIL] *= min(1, len(U) / _ENOUGH) ** 2
+        if run.total < _SHORT_RUN:
+            is_polynomial = np.isin(np.arange(TERMS), _POLYNOMIALS)
+            weight[:TERMS] *= np.where(is_polynomial, _SHORT_POLYNOMIAL, _SHORT_PROCESS)
+            weight[_RISING] *= _SHORT_RISING
         least = np.full_like(typical, SMALLEST)
         # Shared streams hide a rare jump in a small region, until one falls between two sites. The
         # chance of that is in proportion to the region's width, and is noise whether seen or not.

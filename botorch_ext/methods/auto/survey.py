@@ -18,6 +18,7 @@ from botorch_ext.space import distinct_rows
 _POOL, _SPREAD, _KEPT, _KEPT_INSIDE = 1024, 300, 40, 10
 _ACROSS = 128  # candidates that differ from the region's centre in one variable
 _CONTENDING = 2.2  # standard deviations of a point's gap to the best in the region
+_LEADING_CONTENDING = 1.5  # and to the best of all, in a run too short for long shots
 _CAUTION = 1.6  # multiplies the view's standard deviations, which know nothing of its misfit
 _HOPE, _LEADING_HOPE = 3.2, 1.3  # standard deviations below its mean, by which a point is listed
 _DRAWS = 200
@@ -95,7 +96,8 @@ class Survey:
         outside, mean = region.distance(U) >= 1, means.cpu().numpy()
         gaps = shortlist.gaps(int(np.where(outside, np.inf, mean).argmin()))
         if self.leads:
-            self._rivals, self._earned = shortlist.gaps(int(mean.argmin())) < _CONTENDING, 1.0
+            self._rivals = shortlist.gaps(int(mean.argmin())) < _LEADING_CONTENDING
+            self._earned = 1.0
         else:
             self._rivals = outside & (gaps < _CONTENDING)
             self._set_share(shortlist.chances(_DRAWS, run.rng)[outside].sum(), spread)
