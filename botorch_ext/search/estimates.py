@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from botorch_ext.estimate import Measured
 from botorch_ext.observations import Observations
 from botorch_ext.rounding import DOUBLE
 from botorch_ext.search.method import Recommendation
-from botorch_ext.search.penalties import LARGEST
+from botorch_ext.search.penalties import LARGEST, penalised
 from botorch_ext.search.run import Run
 
 _MISS = 0.05
@@ -23,6 +23,8 @@ DISCOUNT = 4.0  # multiplies a model's variance: more covers more often, with wi
 MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
 _MODEL_WORTH = 1.5  # the most that a model counts for, in units of the fresh replications
 _ENOUGH_ALONE = 10  # fresh replications whose own spread can overrule the model's noise
+_NEIGHBOURS = 30  # the nearest replications, which speak for a site that has fewer of its own
+_LIKELY = 0.75  # the confidence of the bound that their repeats put on the noise
 _WITNESSES = 3  # the nearest sites that have varied, which say how far a tied one might jump
 _STRAY = 10.0  # times the range of all other outputs, by which a few must stand apart
 _NO_VARIATION = (
@@ -114,7 +116,7 @@ def by_model(run: Run, row: int, guess: Guess) -> Recommendation:
     # Where the two disagree beyond chance, it is the model that is wrong.
     variance = max(variance, guess.noise / total, _square(own - guess.mean) - noise / n)
     worth = np.clip(noise / variance, n, total) if variance else n
-    return by_estimate(run, row, guess.mean, variance, total - 1, float(worth))
+    return _by_modelled_noise(run, row, guess.mean, variance, total - 1, float(worth))
 
 
 def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendation:
@@ -131,7 +133,43 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
     before = max(DISCOUNT * guess.variance, error / _MODEL_WORTH, _square(own - guess.mean) - error)
     weight = 1 / (1 + error / before) if 0 < before < math.inf else 1.0
     mean = weight * own + (1 - weight) * guess.mean
-    return by_estimate(run, row, mean, weight * error, dof, n / weight)
+    return _by_modelled_noise(run, row, mean, weight * error, dof, n / weight)
+
+
+def _by_modelled_noise(
+    run: Run, row: int, mean: float, variance: float, dof: float, n: float
+) -> Recommendation:
+    """`by_estimate`, with a model's noise checked against the outputs around a little-tried site.
+
+    Where most sites have one replication, a model takes noise for signal, and long jumps for walls.
+    The nearest outputs' scatter is then the guide, up to what the nearest repeats leave likely.
+    """
+    data, order = run.observations, _nearest_first(run, row)
+    order = order[~penalised(run)[order] | (order == row)]
+    repeats = data.count - 1
+    repeated = _holding(order, repeats, _NEIGHBOURS / 2)
+    is_known = data.count[row] >= _NEIGHBOURS or data.stated[row] >= 0
+    if is_known or not data.noisy[repeated[:1]].any():
+        return by_estimate(run, row, mean, variance, dof, n)
+    near = _holding(order, data.count, _NEIGHBOURS)
+    outputs = np.concatenate([data.values(x) for x in data.X[near]]).clip(-LARGEST, LARGEST)
+    scatter, freedom = outputs.var(ddof=1), repeats[repeated].sum()
+    spread = data.variance[repeated].clip(max=LARGEST**2) @ repeats[repeated]
+    noise = max(variance * n, min(scatter, spread / special.chdtri(freedom, _LIKELY)))
+    jump = 0.0
+    if len(outputs) > 2 and scatter > 0:  # the noise has its share of the scatter's skew
+        jump = stats.kstat(outputs - outputs.mean(), 3) / scatter * min(1.0, noise / scatter)
+    return by_estimate(run, row, mean, noise / n, min(dof, freedom), n, jump=jump)
+
+
+def _nearest_first(run: Run, row: int) -> np.ndarray:
+    return np.argsort(np.square(run.places - run.places[row]).sum(-1), kind="stable")
+
+
+def _holding(order: np.ndarray, counts: np.ndarray, total: float) -> np.ndarray:
+    """The fewest sites from the start of `order` whose positive `counts` reach `total`."""
+    order = order[counts[order] > 0]
+    return order[: 1 + np.searchsorted(counts[order].cumsum(), total)]
 
 
 def by_estimate(
@@ -142,8 +180,9 @@ def by_estimate(
     dof: float,
     n: float,
     tests: Sequence[int] = (1, 1),
+    jump: float = 0.0,
 ) -> Recommendation:
-    """The answer, for an estimate that is as good as `n` replications."""
+    """The answer, for an estimate as good as `n` replications, with at least this signed `jump`."""
     data = run.observations
     x, own = data.X[row], float(data.mean[row])
     if run.is_deterministic or is_exact(run):
@@ -153,7 +192,7 @@ def by_estimate(
         return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
     if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
         mean, variance, n = own, 0.0, data.count[row]
-    low, high = ends(mean, variance, dof, n, steps, tests)
+    low, high = ends(mean, variance, dof, n, (max(steps[0], -jump), max(steps[1], jump)), tests)
     if _is_zero_or_one(run):
         mean, low, high = np.clip([mean, low, high], 0, 1).tolist()
     return Recommendation(x, float(mean), (low, high))
@@ -202,7 +241,7 @@ def jumps(run: Run, row: int, worth: float, chance: float = 1.0) -> tuple[float,
         return 0.0, 0.0  # with no repeat to go by, a model may yet tell noise from signal
     if not noisy.any():
         return (float(lowest[row]), 1 - float(highest[row])) if _is_zero_or_one(run) else None
-    order = np.argsort(np.square(run.places - run.places[row]).sum(-1), kind="stable")
+    order = _nearest_first(run, row)
     if not noisy[row] and (count[row] > 1 or (~noisy & (count > 1)).any()):
         longest = float((highest - lowest)[order[noisy[order]][:_WITNESSES]].max())
         below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
@@ -219,7 +258,7 @@ def _jumps_nearby(
 ) -> tuple[float, float]:
     """From the nearest quarter of the other replications, as noise varies from place to place."""
     count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
-    near = order[: 1 + np.searchsorted(count[order].cumsum(), (count.sum() + 3 * count[row]) / 4)]
+    near = _holding(order, count, (count.sum() + 3 * count[row]) / 4)
     near = near[
         noisy[near]
         & (data.variance[near] > 0)

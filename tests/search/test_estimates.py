@@ -55,6 +55,20 @@ def test_fresh_replications_overrule_a_wrong_model(guess):
     assert answer.interval == pytest.approx(tuple(own), abs=0.04)
 
 
+@each_kind
+def test_neighbours_overrule_a_model_that_took_noise_for_signal(draw, truth, variance):
+    rng, covered = np.random.default_rng(2), []
+    for _ in range(200):
+        run = run_with([*draw(rng, (5, 2)), *draw(rng, (18, 1))])
+        row, data = run.best_observed(), run.observations
+        guess, fresh = Guess(np.median(data.mean), variance / 50, variance / 8), draw(rng, 3)
+        answers = [estimates.by_model(run, row, guess)]
+        data.add(data.X[row], fresh)
+        answers.append(estimates.by_fresh(run, row, guess, fresh))
+        covered.append([a.interval[0] <= truth <= a.interval[1] for a in answers])
+    assert np.mean(covered, 0).min() >= 0.9
+
+
 def test_all_zeros_get_about_the_exact_binomial_limit():
     low, high = estimates.by_sample(run_with([[0] * 100]), 0).interval
     assert (low, high) == (-np.inf, np.inf)
