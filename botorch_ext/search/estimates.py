@@ -9,24 +9,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from botorch_ext.estimate import Measured
-from botorch_ext.observations import Observations
 from botorch_ext.rounding import DOUBLE
+from botorch_ext.search import tails
 from botorch_ext.search.method import Recommendation
-from botorch_ext.search.penalties import LARGEST, penalised
 from botorch_ext.search.run import Run
+from botorch_ext.search.tails import MISS
 
-_MISS = 0.05
 DISCOUNT = 4.0  # multiplies a model's variance: more covers more often, with wider intervals
 MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
 _MODEL_WORTH = 1.5  # the most that a model counts for, in units of the fresh replications
 _ENOUGH_ALONE = 10  # fresh replications whose own spread can overrule the model's noise
-_NEIGHBOURS = 30  # the nearest replications, which speak for a site that has fewer of its own
-_LIKELY = 0.75  # the confidence of the bound that their repeats put on the noise
-_WITNESSES = 3  # the nearest sites that have varied, which say how far a tied one might jump
-_STRAY = 10.0  # times the range of all other outputs, by which a few must stand apart
 _NO_VARIATION = (
     "No repeat has differed, which does not prove that none will, so the interval has no limits. "
     'Raise `budget`, or pass `options={"deterministic": True}` if the simulator is.'
@@ -77,7 +72,7 @@ def rarity(run: Run, x: np.ndarray) -> float:
     """The chance of an event that all the replications at `x` would miss in 5% of runs."""
     row = run.observations.index(x)
     count = 0 if row is None else run.observations.count[row]
-    return 0.0 if run.is_deterministic else 1 - _MISS ** (1 / count) if count else 1.0
+    return 0.0 if run.is_deterministic else 1 - MISS ** (1 / count) if count else 1.0
 
 
 def by_sample(run: Run, row: int, rivals: int | None = None) -> Recommendation:
@@ -139,37 +134,9 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
 def _by_modelled_noise(
     run: Run, row: int, mean: float, variance: float, dof: float, n: float
 ) -> Recommendation:
-    """`by_estimate`, with a model's noise checked against the outputs around a little-tried site.
-
-    Where most sites have one replication, a model takes noise for signal, and long jumps for walls.
-    The nearest outputs' scatter is then the guide, up to what the nearest repeats leave likely.
-    """
-    data, order = run.observations, _nearest_first(run, row)
-    order = order[~penalised(run)[order] | (order == row)]
-    repeats = data.count - 1
-    repeated = _holding(order, repeats, _NEIGHBOURS / 2)
-    is_known = data.count[row] >= _NEIGHBOURS or data.stated[row] >= 0
-    if is_known or not data.noisy[repeated[:1]].any():
-        return by_estimate(run, row, mean, variance, dof, n)
-    near = _holding(order, data.count, _NEIGHBOURS)
-    outputs = np.concatenate([data.values(x) for x in data.X[near]]).clip(-LARGEST, LARGEST)
-    scatter, freedom = outputs.var(ddof=1), repeats[repeated].sum()
-    spread = data.variance[repeated].clip(max=LARGEST**2) @ repeats[repeated]
-    noise = max(variance * n, min(scatter, spread / special.chdtri(freedom, _LIKELY)))
-    jump = 0.0
-    if len(outputs) > 2 and scatter > 0:  # the noise has its share of the scatter's skew
-        jump = stats.kstat(outputs - outputs.mean(), 3) / scatter * min(1.0, noise / scatter)
-    return by_estimate(run, row, mean, noise / n, min(dof, freedom), n, jump=jump)
-
-
-def _nearest_first(run: Run, row: int) -> np.ndarray:
-    return np.argsort(np.square(run.places - run.places[row]).sum(-1), kind="stable")
-
-
-def _holding(order: np.ndarray, counts: np.ndarray, total: float) -> np.ndarray:
-    """The fewest sites from the start of `order` whose positive `counts` reach `total`."""
-    order = order[counts[order] > 0]
-    return order[: 1 + np.searchsorted(counts[order].cumsum(), total)]
+    near = tails.around(run, row)
+    variance, dof = max(variance, near.noise / n), min(dof, near.dof)
+    return by_estimate(run, row, mean, variance, dof, n, jump=near.jump)
 
 
 def by_estimate(
@@ -187,13 +154,13 @@ def by_estimate(
     x, own = data.X[row], float(data.mean[row])
     if run.is_deterministic or is_exact(run):
         return Recommendation(x, own, (own, own))
-    if (steps := jumps(run, row, n)) is None:
+    if (steps := tails.jumps(run, row, n)) is None:
         caveats = (_NO_VARIATION,) if data.count.max() > 1 else ()
         return Recommendation(x, own, (-math.inf, math.inf), caveats=caveats)
     if data.count[row] >= _ENOUGH_ALONE and not data.noisy[row]:
         mean, variance, n = own, 0.0, data.count[row]
     low, high = ends(mean, variance, dof, n, (max(steps[0], -jump), max(steps[1], jump)), tests)
-    if _is_zero_or_one(run):
+    if tails.is_zero_or_one(run):
         mean, low, high = np.clip([mean, low, high], 0, 1).tolist()
     return Recommendation(x, float(mean), (low, high))
 
@@ -220,105 +187,13 @@ def own_noise(run: Run, row: int) -> tuple[float, float]:
     """
     data = run.observations
     stated, variance, dof = data.stated[row], data.variance[row], data.count[row] - 1
-    if stated >= 0 and not (dof and variance > stated * special.chdtri(dof, _MISS / 5) / dof):
+    if stated >= 0 and not (dof and variance > stated * special.chdtri(dof, MISS / 5) / dof):
         return stated, math.inf
     return variance, dof
 
 
-def jumps(run: Run, row: int, worth: float, chance: float = 1.0) -> tuple[float, float] | None:
-    """The size of the noise's long steps down and up, or None if nothing has varied.
-
-    It is the third moment over the second: 0 for normal noise, and the loss itself for a rare loss.
-    It is reduced by so many of the standard errors that normal noise would show by `chance`, and is
-    for an estimate that is `worth` so many replications.
-    """
-    data = run.observations
-    count, noisy, (lowest, highest, _) = data.count, data.noisy, data.shape()
-    seen = count > 0
-    if data.stated[row] >= 0:
-        return 0.0, 0.0  # an output that states its error is a mean already
-    if not noisy.any() and count.max() < 2 and len(set(data.mean[seen])) > 2:
-        return 0.0, 0.0  # with no repeat to go by, a model may yet tell noise from signal
-    if not noisy.any():
-        return (float(lowest[row]), 1 - float(highest[row])) if _is_zero_or_one(run) else None
-    order = _nearest_first(run, row)
-    if not noisy[row] and (count[row] > 1 or (~noisy & (count > 1)).any()):
-        longest = float((highest - lowest)[order[noisy[order]][:_WITNESSES]].max())
-        below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
-        return longest if below else 0.0, longest if above or not below else 0.0
-    down, up = _jumps_nearby(data, row, order, chance)
-    below, above = (
-        _strays(count, *ends, order, worth) for ends in ((-highest, -lowest), (lowest, highest))
-    )
-    return max(down, below), max(up, above)
-
-
-def _jumps_nearby(
-    data: Observations, row: int, order: np.ndarray, chance: float
-) -> tuple[float, float]:
-    """From the nearest quarter of the other replications, as noise varies from place to place."""
-    count, noisy, (lowest, highest, cubes) = data.count, data.noisy, data.shape()
-    near = _holding(order, count, (count.sum() + 3 * count[row]) / 4)
-    near = near[
-        noisy[near]
-        & (data.variance[near] > 0)
-        & (count[near] > 2)
-        & (lowest[near] <= highest[row])
-        & (highest[near] >= lowest[row])
-    ]
-    if not len(near):
-        return 0.0, 0.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        size, spread = count[near], (data.variance * (count - 1))[near].sum()
-        jump = (cubes[near] * size / (size - 2)).sum() / spread
-        jump -= np.clip(
-            jump, *(chance * np.sqrt(6 * spread) / (size - 1).sum() * np.array([-1, 1]))
-        )
-    return (max(0.0, -jump), max(0.0, jump)) if np.isfinite(jump) else (math.inf, math.inf)
-
-
-def _strays(
-    count: np.ndarray, lowest: np.ndarray, highest: np.ndarray, order: np.ndarray, worth: float
-) -> float:
-    """The upward jump at the first site of `order` that allows for a few huge outputs elsewhere.
-
-    They may be as likely here as both the whole run and the nearer replications, which have had
-    none, allow. That is unless a site has only such outputs, as on a wall.
-    """
-    count, lowest, highest = (own[order[count[order] > 0]] for own in (count, lowest, highest))
-    lowest, highest = lowest.clip(-LARGEST, LARGEST), highest.clip(-LARGEST, LARGEST)
-    tops = np.sort(highest - lowest.min())[len(count) // 2 :]
-    if not len(gaps := np.flatnonzero(np.diff(tops) > _STRAY * tops[:-1])):
-        return 0.0
-    edge = lowest.min() + tops[gaps[0] : gaps[0] + 2].mean()
-    is_stray, repeated = highest > edge, count > 1
-    if (lowest > edge)[repeated].any() or not is_stray[repeated].any():
-        return 0.0
-    # So many replications with none would bound their rate as closely, at the interval's risk.
-    events = special.gammaincinv([1, is_stray.sum() + 1], 1 - _MISS / 2)
-    clean = max(count.sum() * events[0] / events[1], count[: is_stray.argmax()].sum())
-    return float(min(1.0, worth / clean) * np.mean(highest[is_stray] - lowest.min()))
-
-
-def _is_zero_or_one(run: Run) -> bool:
-    """Whether both 0 and 1 have been seen, and no other output.
-
-    Beside other outputs that vary, one of the two is enough.
-    """
-    data = run.observations
-    seen = data.count > 0
-    lowest, highest, _ = (column[seen] for column in data.shape())
-    extremes = {lowest.min(), highest.max()}
-    if extremes != {0, 1} and not (extremes < {0, 1} and run.is_noisy):
-        return False
-    # Only outputs at the two ends give the largest spread that a mean in [0, 1] allows.
-    count, mean = data.count[seen], data.mean[seen]
-    spread = np.nan_to_num(data.variance[seen]) * (count - 1)
-    return bool(np.allclose(spread, count * mean * (1 - mean), rtol=1e-9, atol=1e-12))
-
-
 def _quantile(dof: float, tests: int = 1) -> float:
-    return -float(special.stdtrit(dof, _MISS / 2 / tests))
+    return -float(special.stdtrit(dof, MISS / 2 / tests))
 
 
 def _square(value: float) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from botorch_ext.search import estimates
+from botorch_ext.search import estimates, tails
 from botorch_ext.search.goal import Limit
 from botorch_ext.search.run import Run
 
@@ -47,7 +47,7 @@ class Excess(NamedTuple):
 
 def jump_towards(run: Run, limit: Limit, row: int, worth: float) -> float:
     """`Excess.jump` around a site, in a `run` that is about the limited output."""
-    jumps = None if is_certain(run) else estimates.jumps(run, row, worth, chance=0)
+    jumps = None if is_certain(run) else tails.jumps(run, row, worth, chance=0)
     return 0.0 if jumps is None else jumps[limit.sign > 0]
 
 

@@ -9,7 +9,7 @@ from botorch_ext.estimate import Measured
 from botorch_ext.methods.auto.answer import nearby
 from botorch_ext.methods.auto.evidence import Evidence, output_runs
 from botorch_ext.observations import site_key
-from botorch_ext.search import estimates, feasibility
+from botorch_ext.search import estimates, feasibility, tails
 from botorch_ext.search.barrier import SAFE
 from botorch_ext.search.feasibility import Excess
 from botorch_ext.search.forecast import Forecast, Fresh
@@ -156,16 +156,16 @@ class FeasibleCheck:
         here = run.observations.index(fresh[-1].x) if fresh else None
         here = _central_row(merit) if here is None else here
         most, excess = objective.count or run.observations.count.sum(), []
-        noises = [forecast.noise(U) for forecast in limited]
-        for limit, own, forecast, noise in zip(
-            run.goal.limits, runs[1:], limited, noises, strict=True
-        ):
-            mean, variance = forecast.moments(U, X, doubts)
+        noises = []
+        for limit, own, forecast in zip(run.goal.limits, runs[1:], limited, strict=True):
+            (mean, variance), noise = forecast.moments(U, X, doubts), forecast.noise(U)
             worth = np.clip(noise / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here, float(np.median(worth)))
-            excess.append(
-                Excess(mean - limit.sign * limit.level, variance, worth, forecast.dof, jump)
-            )
+            near = tails.around(own, here) if fresh else tails.Around()
+            variance, dof = np.maximum(variance, near.noise / worth), min(forecast.dof, near.dof)
+            jump = max(jump, limit.sign * near.jump)
+            excess.append(Excess(mean - limit.sign * limit.level, variance, worth, dof, jump))
+            noises.append(np.maximum(noise, near.noise))
         return _Outlook(objective.moments(U, X)[0], excess, noises)
 
     def _candidates(
@@ -234,11 +234,13 @@ class FeasibleCheck:
     def _limited(self, outlook: _Outlook, best: int, row: int) -> dict[str, Measured]:
         """The limited outputs at the answer, but for any that is too safe there to be modelled."""
         found = {}
-        for limit, (mean, variance, worth, dof, _) in zip(
+        for limit, (mean, variance, worth, dof, jump) in zip(
             self._run.goal.limits, outlook.excess, strict=True
         ):
             own, level = self._run.about(limit.output), limit.sign * mean[best] + limit.level
-            one = estimates.by_estimate(own, row, level, variance[best], dof, worth[best])
+            one = estimates.by_estimate(
+                own, row, level, variance[best], dof, worth[best], jump=limit.sign * jump
+            )
             if limit.sign * own.observations.mean[row] >= least(self._run, limit):
                 found[limit.output] = Measured(one.mean, one.interval)
         return found
