@@ -1,6 +1,7 @@
 """The global half of `auto`: whether a better basin lies outside the local search's region."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -21,6 +22,9 @@ _CONTENDING = 2.2  # standard deviations of a point's gap to the best in the reg
 _LEADING_CONTENDING = 1.5  # and to the best of all, in a run too short for long shots
 _CAUTION = 1.6  # multiplies the view's standard deviations, which know nothing of its misfit
 _HOPE, _LEADING_HOPE = 3.2, 1.3  # standard deviations below its mean, by which a point is listed
+# Once the best point is known as well as by so many replications, more there would gain little. So
+# a share of a short run's sites are then long shots, which are chosen with this much hope.
+_WELL_KNOWN, _LONG_SHOTS, _LONG_HOPE = 8, 0.4, 5.0
 _DRAWS = 200
 _TO_GAPS = 0.3  # of the share that is not earned by rivals
 # The share of the sites that the survey gets if the best point is surely elsewhere, and that goes
@@ -58,6 +62,7 @@ class Survey:
         self._threats, self._wanted = np.zeros((0, cube.dim)), 0.0
         self.pool = cube.encode(run.space.sample(_POOL, run.rng))
         self._to_gaps, self.looked = 0.0, 0
+        self._long_shot: list[list[float]] = []
         self.view = whole_view(evidence)
 
     @property
@@ -97,6 +102,9 @@ class Survey:
         gaps = shortlist.gaps(int(np.where(outside, np.inf, mean).argmin()))
         if self.leads:
             self._rivals = shortlist.gaps(int(mean.argmin())) < _LEADING_CONTENDING
+            error = view.moments(U[[mean.argmin()]])[1].item() ** 2
+            shots = spread if _WELL_KNOWN * error < view.noise.apart else spread[:0]
+            self._long_shot = self._hopeful(evidence, region, shots, _LONG_HOPE)[:1].tolist()
             self._earned = 1.0
         else:
             self._rivals = outside & (gaps < _CONTENDING)
@@ -119,6 +127,9 @@ class Survey:
             if is_steered and len(self._threats) and run.rng.random() >= _STEERED_TO_GAPS:
                 found.append(self._threats[run.rng.integers(len(self._threats))])
                 continue
+            if self._long_shot and run.rng.random() < _LONG_SHOTS:
+                found.append(np.array(self._long_shot.pop()))
+                continue
             if not is_steered and self._rivals.any() and run.rng.random() >= self._to_gaps:
                 found.append(self._points[i := self._shortlist.pick(noise, self._rivals)])
                 self._rivals[i] = False
@@ -130,23 +141,10 @@ class Survey:
 
     def _candidates(self, evidence: Evidence, region: Region, spread: np.ndarray) -> np.ndarray:
         """The region's centre and best sites, and the points that could be lower."""
-        view, cube, barrier = self.view, self.cube, evidence.barrier(self.view)
-
-        def hopeful(U: np.ndarray) -> np.ndarray:
-            U = U[(self.leads | (region.distance(U) >= 1)) & (barrier.clearance(U) > 0.5)]
-            if not len(U):
-                return U
-            if view.limits:  # no luck with the limits can make up for a worse objective
-                mean, sd = view.objective.moments(U)
-                if not len(U := U[mean - _CONTENDING * sd < view.moments(region.centre[None])[0]]):
-                    return U
-            mean, sd = view.moments(U)
-            return U[
-                np.argsort(mean - (_LEADING_HOPE if self.leads else _HOPE) * sd, kind="stable")[
-                    :_KEPT
-                ]
-            ]
-
+        view, cube = self.view, self.cube
+        hopeful = partial(
+            self._hopeful, evidence, region, hope=_LEADING_HOPE if self.leads else _HOPE
+        )
         inside = view.sites[region.distance(view.sites) < 1]
         inside = inside[np.argsort(view.mean(inside), kind="stable")[:_KEPT_INSIDE]]
         across = cube.encode(along_axes(self.run, cube.decode(region.centre), _ACROSS))
@@ -155,6 +153,22 @@ class Survey:
             if len(parents):
                 found.append(hopeful(cube.encode(neighbours(self.run, cube.decode(parents), step))))
         return distinct_rows(np.vstack(found))
+
+    def _hopeful(
+        self, evidence: Evidence, region: Region, U: np.ndarray, hope: float
+    ) -> np.ndarray:
+        """The few of `U` that are lowest, at `hope` standard deviations below their means."""
+        view = self.view
+        if len(U):
+            is_open = evidence.barrier(view).clearance(U) > 0.5
+            U = U[is_open & (self.leads | (region.distance(U) >= 1))]
+        if len(U) and view.limits:  # no luck with the limits can make up for a worse objective
+            mean, sd = view.objective.moments(U)
+            U = U[mean - _CONTENDING * sd < view.moments(region.centre[None])[0]]
+        if not len(U):
+            return U
+        mean, sd = view.moments(U)
+        return U[np.argsort(mean - hope * sd, kind="stable")[:_KEPT]]
 
     def _set_share(self, chance: float, spread: np.ndarray) -> None:
         """From the `chance` that the best point is outside the region, and the unknown."""
