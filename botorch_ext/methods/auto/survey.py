@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_ext.methods.auto.evidence import Evidence, view_size
+from botorch_ext.search.barrier import Barrier
 from botorch_ext.search.candidates import along_axes, neighbours
 from botorch_ext.search.cube import Cube
 from botorch_ext.search.merit import Merit
@@ -19,7 +20,7 @@ from botorch_ext.space import distinct_rows
 _POOL, _SPREAD, _KEPT, _KEPT_INSIDE = 1024, 300, 40, 10
 _ACROSS = 128  # candidates that differ from the region's centre in one variable
 _CONTENDING = 2.2  # standard deviations of a point's gap to the best in the region
-_LEADING_CONTENDING = 1.5  # and to the best of all, in a run too short for long shots
+_LEADING_CONTENDING = 1.5  # and to the best of all, while the survey leads
 _CAUTION = 1.6  # multiplies the view's standard deviations, which know nothing of its misfit
 _HOPE, _LEADING_HOPE = 3.2, 1.3  # standard deviations below its mean, by which a point is listed
 # Once the best point is known as well as by so many replications, more there would gain little. So
@@ -62,7 +63,7 @@ class Survey:
         self._threats, self._wanted = np.zeros((0, cube.dim)), 0.0
         self.pool = cube.encode(run.space.sample(_POOL, run.rng))
         self._to_gaps, self.looked = 0.0, 0
-        self._long_shot: list[list[float]] = []
+        self._long_shot: np.ndarray | None = None
         self.view = whole_view(evidence)
 
     @property
@@ -95,7 +96,8 @@ class Survey:
         self.view.heed(local)
         view, self.looked = self.view, evidence.replications
         spread = self.pool[run.rng.permutation(len(self.pool))[:_SPREAD]]
-        U = self._points = self._candidates(evidence, region, spread)
+        barrier = evidence.barrier(view)
+        U = self._points = self._candidates(barrier, region, spread)
         means, covariance = view.joint(U)
         shortlist = self._shortlist = Shortlist(means, self._caution**2 * covariance)
         outside, mean = region.distance(U) >= 1, means.cpu().numpy()
@@ -103,9 +105,10 @@ class Survey:
         if self.leads:
             self._rivals = shortlist.gaps(int(mean.argmin())) < _LEADING_CONTENDING
             error = view.moments(U[[mean.argmin()]])[1].item() ** 2
-            shots = spread if _WELL_KNOWN * error < view.noise.apart else spread[:0]
-            self._long_shot = self._hopeful(evidence, region, shots, _LONG_HOPE)[:1].tolist()
-            self._earned = 1.0
+            self._long_shot, self._earned = None, 1.0
+            if _WELL_KNOWN * error < view.noise.apart:
+                shots = self._hopeful(barrier, region, spread, _LONG_HOPE)
+                self._long_shot = shots[0] if len(shots) else None
         else:
             self._rivals = outside & (gaps < _CONTENDING)
             self._set_share(shortlist.chances(_DRAWS, run.rng)[outside].sum(), spread)
@@ -127,8 +130,9 @@ class Survey:
             if is_steered and len(self._threats) and run.rng.random() >= _STEERED_TO_GAPS:
                 found.append(self._threats[run.rng.integers(len(self._threats))])
                 continue
-            if self._long_shot and run.rng.random() < _LONG_SHOTS:
-                found.append(np.array(self._long_shot.pop()))
+            if self._long_shot is not None and run.rng.random() < _LONG_SHOTS:
+                found.append(self._long_shot)
+                self._long_shot = None
                 continue
             if not is_steered and self._rivals.any() and run.rng.random() >= self._to_gaps:
                 found.append(self._points[i := self._shortlist.pick(noise, self._rivals)])
@@ -139,11 +143,11 @@ class Survey:
             found.append(U[cdist(U, evidence.sites[-1000:]).min(-1).argmax()])
         return np.reshape(found, (n, self.cube.dim))
 
-    def _candidates(self, evidence: Evidence, region: Region, spread: np.ndarray) -> np.ndarray:
+    def _candidates(self, barrier: Barrier, region: Region, spread: np.ndarray) -> np.ndarray:
         """The region's centre and best sites, and the points that could be lower."""
         view, cube = self.view, self.cube
         hopeful = partial(
-            self._hopeful, evidence, region, hope=_LEADING_HOPE if self.leads else _HOPE
+            self._hopeful, barrier, region, hope=_LEADING_HOPE if self.leads else _HOPE
         )
         inside = view.sites[region.distance(view.sites) < 1]
         inside = inside[np.argsort(view.mean(inside), kind="stable")[:_KEPT_INSIDE]]
@@ -154,14 +158,10 @@ class Survey:
                 found.append(hopeful(cube.encode(neighbours(self.run, cube.decode(parents), step))))
         return distinct_rows(np.vstack(found))
 
-    def _hopeful(
-        self, evidence: Evidence, region: Region, U: np.ndarray, hope: float
-    ) -> np.ndarray:
+    def _hopeful(self, barrier: Barrier, region: Region, U: np.ndarray, hope: float) -> np.ndarray:
         """The few of `U` that are lowest, at `hope` standard deviations below their means."""
         view = self.view
-        if len(U):
-            is_open = evidence.barrier(view).clearance(U) > 0.5
-            U = U[is_open & (self.leads | (region.distance(U) >= 1))]
+        U = U[(self.leads | (region.distance(U) >= 1)) & (barrier.clearance(U) > 0.5)]
         if len(U) and view.limits:  # no luck with the limits can make up for a worse objective
             mean, sd = view.objective.moments(U)
             U = U[mean - _CONTENDING * sd < view.moments(region.centre[None])[0]]
