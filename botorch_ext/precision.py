@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method
 from botorch_ext.methods.bounded_error import BoundedError, Target, Verdict
 from botorch_ext.optimizer.study import Study
 from botorch_ext.result import Result, show
-from botorch_ext.search.method import Method, Recommendation
 
 
 @dataclass(frozen=True, eq=False, repr=False)

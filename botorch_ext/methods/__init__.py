@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from botorch_ext.checks import check_choice
-from botorch_ext.search.method import Method
-from botorch_ext.search.run import Run
+from botorch_ext.methods.base import Method
+from botorch_ext.run import Run
 
 __all__: list[str] = []
 
@@ -18,9 +18,9 @@ METHODS = {
     "noisy-ego": ("noisy_ego", "NoisyEgo"),
     "tsso": ("two_stage", "Tsso"),
     "sego": ("two_stage", "Sego"),
-    "cglo": ("cglo", "Cglo"),
-    "pglo": ("pglo", "Pglo"),
-    "multistart-pattern": ("multistart_pattern", "MultistartPattern"),
+    "cglo": ("global_local.cglo", "Cglo"),
+    "pglo": ("global_local.pglo", "Pglo"),
+    "multistart-pattern": ("global_local.multistart_pattern", "MultistartPattern"),
     "gmia": ("gmia", "Gmia"),
     "kn": ("kn", "KimNelson"),
     "random": ("random_search", "RandomSearch"),

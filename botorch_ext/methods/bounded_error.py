@@ -10,20 +10,21 @@ import numpy as np
 
 from botorch_ext.allocation import equal_allocation, largest_error_allocation, minimax_allocation
 from botorch_ext.checks import check_count, count_or
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.search.design import (
+from botorch_ext.inference.estimates import interval
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan
+from botorch_ext.methods.shared.design import (
     MAXIMIN,
     farthest,
     replace_failures,
     require_room,
     spread_out,
 )
-from botorch_ext.search.estimates import interval
-from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.model_choice import ordinary
-from botorch_ext.search.run import Run, requests
-from botorch_ext.search.surrogate import Surrogate, moments, noise
+from botorch_ext.methods.shared.model_choice import ordinary
+from botorch_ext.methods.shared.surrogate import Surrogate, moments, noise
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.run import Run, requests
 from botorch_ext.space import Domain, distinct_rows
 from botorch_ext.space.codec import Codec
 

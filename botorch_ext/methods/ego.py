@@ -9,21 +9,22 @@ import numpy as np
 
 from botorch_ext.acquisition import LogPluginExpectedImprovement
 from botorch_ext.checks import check_choice, check_number
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.search.candidates import CriterionSearch
-from botorch_ext.search.design import (
+from botorch_ext.inference.penalties import tamed
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan
+from botorch_ext.methods.shared.candidates import CriterionSearch
+from botorch_ext.methods.shared.design import (
     MAXIMIN,
     default_replications,
     first_design,
     read_design_size,
 )
-from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.model_choice import intrinsic, ordinary
-from botorch_ext.search.penalties import tamed
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run, requests
-from botorch_ext.search.surrogate import Surrogate
+from botorch_ext.methods.shared.model_choice import intrinsic, ordinary
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.methods.shared.surrogate import Surrogate
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.run import Request, Run, requests
 
 
 class Ego(Method):

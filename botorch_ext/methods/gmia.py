@@ -9,21 +9,22 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_ext.checks import check_count, check_flag, check_number
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan, Trait
 from botorch_ext.methods.gmia_tracker import Tracker, log_improvements, more_telling, risk
-from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.models.lattice import LatticeGMRF, read_lattice
-from botorch_ext.search.design import (
+from botorch_ext.methods.shared.design import (
     MOST_SITES,
     farthest,
     first_design,
     read_design_size,
     require_room,
 )
-from botorch_ext.search.goal import CONFIDENCE
-from botorch_ext.search.method import Method, Plan, Recommendation, Trait
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Run, requests
-from botorch_ext.search.surrogate import Surrogate
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.methods.shared.surrogate import Surrogate
+from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.lattice import LatticeGMRF, read_lattice
+from botorch_ext.objectives.goal import CONFIDENCE
+from botorch_ext.run import Run, requests
 
 _VISITS = 400  # that the default replications aim at, until the budget's root takes over
 _ROOT_SHARE = 6  # then the replications are that root over this, so the visits grow as well

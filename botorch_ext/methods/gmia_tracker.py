@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from botorch_ext.acquisition.gaussian import log_expected_improvement
+from botorch_ext.inference import estimates
+from botorch_ext.inference.estimates import Guess
+from botorch_ext.inference.penalties import penalised, tamed
+from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.linalg.lattice.node_moments import NodeMoments
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.lattice import LatticeGMRF
-from botorch_ext.search import estimates
-from botorch_ext.search.estimates import Guess
-from botorch_ext.search.method import Recommendation
-from botorch_ext.search.penalties import penalised, tamed
-from botorch_ext.search.run import Run
+from botorch_ext.run import Run
 
 _PIECE = 2**14  # nodes at a time, so that a formula's temporaries stay in the processor's cache
 

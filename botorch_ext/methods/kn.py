@@ -8,11 +8,12 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from botorch_ext.checks import check_confidence, check_count, check_number
+from botorch_ext.inference import estimates
+from botorch_ext.inference.penalties import LARGEST
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan, Trait
 from botorch_ext.observations import Observations
-from botorch_ext.search import estimates
-from botorch_ext.search.method import Method, Plan, Recommendation, Trait
-from botorch_ext.search.penalties import LARGEST
-from botorch_ext.search.run import Request, Run, requests
+from botorch_ext.run import Request, Run, requests
 
 _MOST_SOLUTIONS = 20_000  # every pair is compared
 _LARGEST_BOX = 1_000_000

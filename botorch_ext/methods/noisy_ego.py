@@ -7,20 +7,21 @@ from typing import Any
 from botorch_ext import acquisition
 from botorch_ext.acquisition.base import KrigingCriterion, NoiseAwareCriterion
 from botorch_ext.checks import check_choice, check_count, check_number
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.search.candidates import CriterionSearch
-from botorch_ext.search.design import (
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan
+from botorch_ext.methods.shared.candidates import CriterionSearch
+from botorch_ext.methods.shared.design import (
     MAXIMIN,
     default_replications,
     first_design,
     read_design_size,
     require_room,
 )
-from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.model_choice import ordinary
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Run, requests
-from botorch_ext.search.surrogate import Surrogate
+from botorch_ext.methods.shared.model_choice import ordinary
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.methods.shared.surrogate import Surrogate
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.run import Run, requests
 
 # Each criterion's class, and its own options with their defaults.
 _CRITERIA: dict[str, tuple[type[KrigingCriterion], dict[str, Any]]] = {

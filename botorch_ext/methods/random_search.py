@@ -6,11 +6,12 @@ import numpy as np
 
 from botorch_ext.allocation import equal_allocation
 from botorch_ext.checks import check_choice, check_count
-from botorch_ext.search.design import MOST_SITES, require_room
-from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Run, requests
-from botorch_ext.search.surrogate import Surrogate
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan
+from botorch_ext.methods.shared.design import MOST_SITES, require_room
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.methods.shared.surrogate import Surrogate
+from botorch_ext.run import Run, requests
 
 _BATCHES = 10
 _REFIT_GROWTH = 2.0  # the model only reports progress, so it can lag

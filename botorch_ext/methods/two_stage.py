@@ -11,21 +11,22 @@ import numpy as np
 from botorch_ext.acquisition import LogModifiedExpectedImprovement
 from botorch_ext.allocation import imspe_allocation
 from botorch_ext.checks import check_choice, check_count
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.kriging import DenseKrigingGP
-from botorch_ext.search.candidates import CriterionSearch
-from botorch_ext.search.design import (
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.base import Method, Plan
+from botorch_ext.methods.shared.candidates import CriterionSearch
+from botorch_ext.methods.shared.design import (
     MAXIMIN,
     MOST_SITES,
     first_design,
     read_design_size,
     require_room,
 )
-from botorch_ext.search.method import Method, Plan, Recommendation
-from botorch_ext.search.model_choice import intrinsic, ordinary
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Run, requests
-from botorch_ext.search.surrogate import Surrogate
+from botorch_ext.methods.shared.model_choice import intrinsic, ordinary
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.methods.shared.surrogate import Surrogate
+from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.run import Run, requests
 
 _FALSE_ALARMS = 0.05  # the chance that a sound model fails the validation
 _GRID_SIZE = 1024

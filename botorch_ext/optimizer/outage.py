@@ -10,11 +10,11 @@ from collections import Counter
 import numpy as np
 
 from botorch_ext.observations import site_key
+from botorch_ext.run import Run
 from botorch_ext.running.errors import SimulationError
 from botorch_ext.running.outstanding import Outstanding
 from botorch_ext.running.replication import Failure, Outcome
 from botorch_ext.running.streams import Task
-from botorch_ext.search.run import Run
 
 _BY_CHANCE, _FEWEST = 1e-6, 10  # the failures in a row must be this unlikely, and this many
 _POOLED = 2.0  # replications: the weight of the overall rate of failure against a site's own

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from botorch_ext import methods
+from botorch_ext.methods.base import CLAIMS, Method, Trait
+from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import Observations
-from botorch_ext.search.goal import CONFIDENCE, Goal
-from botorch_ext.search.method import CLAIMS, Method, Trait
-from botorch_ext.search.run import Run
+from botorch_ext.run import Run
 from botorch_ext.space import Space, distinct_rows
 
 

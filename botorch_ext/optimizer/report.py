@@ -4,12 +4,12 @@ import math
 from functools import partial
 
 from botorch_ext.estimate import Measured
+from botorch_ext.inference import estimates
+from botorch_ext.inference.penalties import penalised
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.inference.starts import improvement
 from botorch_ext.result import Result, Step
-from botorch_ext.search import estimates
-from botorch_ext.search.method import Recommendation
-from botorch_ext.search.penalties import penalised
-from botorch_ext.search.run import Run
-from botorch_ext.search.starts import improvement
+from botorch_ext.run import Run
 from botorch_ext.space import Space
 
 _TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from botorch_ext.run import Request
 from botorch_ext.running.streams import Task
-from botorch_ext.search.run import Request
 
 
 class NumberedRequest(Request):

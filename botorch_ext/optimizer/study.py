@@ -11,18 +11,20 @@ from numpy.typing import ArrayLike
 
 from botorch_ext import methods
 from botorch_ext.checks import check_count, check_flag
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.inference.starts import no_worse_than_starts
 from botorch_ext.linalg.threads import one_thread
+from botorch_ext.methods.base import Method
+from botorch_ext.methods.shared.design import with_starts
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.optimizer import problem, report
 from botorch_ext.outputs import mismatch, read_outputs
 from botorch_ext.result import Result, Step
+from botorch_ext.run import Request, Run, SharedBatch
 from botorch_ext.running.outstanding import Delivery, Outstanding
 from botorch_ext.running.streams import Streams, Task
-from botorch_ext.search.goal import CONFIDENCE, Goal
-from botorch_ext.search.method import Method, Recommendation
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run, SharedBatch
-from botorch_ext.search.starts import no_worse_than_starts, with_starts
 from botorch_ext.space import as_space
 
 

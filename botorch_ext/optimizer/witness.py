@@ -12,7 +12,7 @@ from scipy import stats
 
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.outputs import read_outputs
-from botorch_ext.search.run import Run
+from botorch_ext.run import Run
 
 _FEWEST = 8  # outputs, on distinct streams, on either side of a comparison
 _BY_CHANCE = 1e-7  # small enough for every site of many runs, and for luck having chosen the site

@@ -8,17 +8,17 @@ import torch
 from scipy import special
 
 from botorch_ext.checks import check_choice, check_number
+from botorch_ext.inference.estimates import DISCOUNT
+from botorch_ext.methods.auto.barrier import Barrier
 from botorch_ext.methods.auto.evidence import Gatherer
 from botorch_ext.methods.auto.model import final_model
+from botorch_ext.methods.auto.trust_region import Region
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.optimizer.study import Study
 from botorch_ext.plots.canvas import array, result_space
 from botorch_ext.result import Result
-from botorch_ext.search.barrier import Barrier
-from botorch_ext.search.cube import Cube
-from botorch_ext.search.estimates import DISCOUNT
-from botorch_ext.search.trust_region import Region
 from botorch_ext.space import distinct_rows
+from botorch_ext.space.cube import Cube
 
 LIKELY = 0.8  # the chance at which a design is shown as being as good, or as breaking a limit
 _ALONG = 101  # points on a line

@@ -10,11 +10,11 @@ import torch
 from helpers import DATA
 
 from botorch_ext import Observations, Optimizer, Space, minimize, read_journal
-from botorch_ext.search.candidates import along_axes
-from botorch_ext.search.cells import Cells
-from botorch_ext.search.squash import Jumps, squash
-from botorch_ext.search.trust_region import Region
-from botorch_ext.search.view import View
+from botorch_ext.methods.auto.cells import Cells
+from botorch_ext.methods.auto.squash import Jumps, squash
+from botorch_ext.methods.auto.trust_region import Region
+from botorch_ext.methods.auto.view import View
+from botorch_ext.methods.shared.candidates import along_axes
 
 SQUARE = [(0, 1)] * 2
 

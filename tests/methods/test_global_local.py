@@ -16,12 +16,12 @@ from botorch_ext.acquisition.improvement import (
     LogAugmentedExpectedImprovement,
     LogModifiedExpectedImprovement,
 )
-from botorch_ext.methods.cglo import band_replications
+from botorch_ext.methods.global_local.cglo import band_replications
+from botorch_ext.methods.global_local.pattern import PatternSearch, poll_together
+from botorch_ext.methods.shared.pending import pick_by_improvement, pick_in_turn
+from botorch_ext.methods.shared.surrogate import Surrogate
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.problems.meng import ripples
-from botorch_ext.search.pattern import PatternSearch, poll_together
-from botorch_ext.search.pending import pick_by_improvement, pick_in_turn
-from botorch_ext.search.surrogate import Surrogate
 
 SQUARE = [(0, 1), (0, 1)]
 SMALL = {"design_size": 16, "design_replications": 2, "replications": 4}

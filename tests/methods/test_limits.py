@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from botorch_ext import Categorical, Integer, Optimizer, SimulationError, Space, maximize, minimize
-from botorch_ext.search.feasibility import Excess
+from botorch_ext.inference.feasibility import Excess
 
 SQUARE = [(0, 1)] * 2
 

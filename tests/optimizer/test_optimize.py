@@ -9,9 +9,9 @@ from botorch.exceptions import OptimizationWarning
 from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize, problems
+from botorch_ext.methods.shared.surrogate import Surrogate
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.main_effects import MainEffectsKernel
-from botorch_ext.search.surrogate import Surrogate
 
 LINE = [(0, 5)]
 

@@ -23,8 +23,8 @@ from botorch_ext.acquisition.gap import Loss, gap_at
 from botorch_ext.checks import check_confidence, check_count, check_flag, check_number
 from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.search.cube import Cube
 from botorch_ext.space import Categorical, Integer, Linear, Real, Space
+from botorch_ext.space.cube import Cube
 
 _SPREAD = 1024
 _FIRST_LOOK = 16  # trials. Each doubling from there on gets a smaller share of the risk

@@ -4,13 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
+from botorch_ext.inference import estimates
+from botorch_ext.inference.confirmation import Choice
+from botorch_ext.inference.estimates import Guess
+from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.auto.evidence import Evidence
-from botorch_ext.search import estimates
-from botorch_ext.search.confirmation import Choice
-from botorch_ext.search.estimates import Guess
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.method import Recommendation
-from botorch_ext.search.run import Run
+from botorch_ext.methods.auto.merit import Merit
+from botorch_ext.run import Run
 from botorch_ext.space import distinct_rows
 
 _CLEARLY, _FEWEST_OWN = 4.0, 5  # standard errors, and replications, that overrule the model

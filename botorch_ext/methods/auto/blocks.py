@@ -3,7 +3,7 @@
 import numpy as np
 
 from botorch_ext.observations import BLOCK, site_key
-from botorch_ext.search.run import Request, Run, SharedBatch, requests
+from botorch_ext.run import Request, Run, SharedBatch, requests
 
 
 class Blocks:

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from botorch_ext.linalg import paths
 from botorch_ext.methods.auto.evidence import Evidence, view_size
+from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.methods.auto.survey import thin
-from botorch_ext.search.cube import Cube
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.trust_region import Region
-from botorch_ext.search.view import unresolved
+from botorch_ext.methods.auto.trust_region import Region
+from botorch_ext.methods.auto.view import unresolved
 from botorch_ext.space import distinct_rows
+from botorch_ext.space.cube import Cube
 
 _DRAWS, _POOL, _ANCHORS = 128, 320, 80
 _SITES_A_VARIABLE = 10  # well spread, without which the data say too little of the whole space

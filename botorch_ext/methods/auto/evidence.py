@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_ext.search.barrier import Barrier
-from botorch_ext.search.cells import Cells, CellTable
-from botorch_ext.search.cube import Cube
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.penalties import least, penalised
-from botorch_ext.search.run import Run
-from botorch_ext.search.trust_region import Region
-from botorch_ext.search.view import Threshold, View
+from botorch_ext.inference.penalties import least, penalised
+from botorch_ext.methods.auto.barrier import Barrier
+from botorch_ext.methods.auto.cells import Cells, CellTable
+from botorch_ext.methods.auto.merit import Merit
+from botorch_ext.methods.auto.trust_region import Region
+from botorch_ext.methods.auto.view import Threshold, View
+from botorch_ext.run import Run
+from botorch_ext.space.cube import Cube
 
 # The cells in a view. More waste fewer outputs, at a cubic cost.
 _FEWEST_CELLS, _CELLS_A_VARIABLE, _MOST_CELLS = 200, 12, 560

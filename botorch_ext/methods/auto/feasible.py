@@ -6,17 +6,17 @@ import numpy as np
 from scipy import special
 
 from botorch_ext.estimate import Measured
+from botorch_ext.inference import estimates, feasibility, tails
+from botorch_ext.inference.feasibility import Excess
+from botorch_ext.inference.penalties import least
+from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.auto.answer import nearby
+from botorch_ext.methods.auto.barrier import SAFE
 from botorch_ext.methods.auto.evidence import Evidence, output_runs
+from botorch_ext.methods.auto.forecast import Forecast, Fresh
+from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.observations import site_key
-from botorch_ext.search import estimates, feasibility, tails
-from botorch_ext.search.barrier import SAFE
-from botorch_ext.search.feasibility import Excess
-from botorch_ext.search.forecast import Forecast, Fresh
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.method import Recommendation
-from botorch_ext.search.penalties import least
-from botorch_ext.search.run import Run
+from botorch_ext.run import Run
 from botorch_ext.space import distinct_rows
 
 # Candidates lie so many standard deviations inside the limits, and so many more are drawn.

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_ext.methods.auto.descent import descend
 from botorch_ext.methods.auto.evidence import Evidence, view_size
+from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.methods.auto.survey import Survey
-from botorch_ext.search.cube import Cube
-from botorch_ext.search.descent import descend
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.run import Run
-from botorch_ext.search.trust_region import Region
+from botorch_ext.methods.auto.trust_region import Region
+from botorch_ext.run import Run
 from botorch_ext.space import distinct_rows
+from botorch_ext.space.cube import Cube
 
 _REACHES = 4.0  # beyond which cells are left out
 _FEWEST_DRAWS = 100

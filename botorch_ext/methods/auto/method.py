@@ -8,23 +8,24 @@ from typing import Self
 import numpy as np
 
 from botorch_ext.checks import check_count, count_or
+from botorch_ext.inference.penalties import LARGEST
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.inference.starts import no_worse_than_starts
 from botorch_ext.methods.auto.answer import BestCheck, Check
 from botorch_ext.methods.auto.blocks import Blocks
 from botorch_ext.methods.auto.evidence import Evidence, Gatherer, output_runs
 from botorch_ext.methods.auto.feasible import FeasibleCheck, is_hard_to_show
 from botorch_ext.methods.auto.local import LocalSearch
+from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.methods.auto.model import final_model
 from botorch_ext.methods.auto.stopping import Stopping
 from botorch_ext.methods.auto.survey import Survey, whole_view
-from botorch_ext.search.cube import Cube
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.method import CLAIMS, Method, Plan, Recommendation
-from botorch_ext.search.penalties import LARGEST
-from botorch_ext.search.recommending import Recommender
-from botorch_ext.search.run import Request, Run
-from botorch_ext.search.starts import no_worse_than_starts
-from botorch_ext.search.trust_region import Region
+from botorch_ext.methods.auto.trust_region import Region
+from botorch_ext.methods.base import CLAIMS, Method, Plan
+from botorch_ext.methods.shared.recommending import Recommender
+from botorch_ext.run import Request, Run
 from botorch_ext.space import distinct_rows
+from botorch_ext.space.cube import Cube
 
 MOST_VARIABLES = 1000
 _HORIZON = 10_000  # a larger budget starts as this one does, so that any run can be cut short

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from botorch_ext.methods.auto.cells import PARTS
 from botorch_ext.methods.auto.evidence import Evidence
 from botorch_ext.methods.auto.survey import thin
+from botorch_ext.methods.shared.inputs import input_transform
 from botorch_ext.models import MultiScaleKernel, StochasticKrigingGP
 from botorch_ext.models.data import Summary
-from botorch_ext.search.cells import PARTS
-from botorch_ext.search.inputs import input_transform
-from botorch_ext.search.run import Run
+from botorch_ext.run import Run
 
 _MOST_CELLS = 400
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from botorch_ext.inference.estimates import DISCOUNT
+from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.methods.auto.bound import Bound, find_bound, is_supported
 from botorch_ext.methods.auto.evidence import Evidence
+from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.methods.auto.survey import Survey, whole_view
-from botorch_ext.search.estimates import DISCOUNT
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.method import Recommendation
-from botorch_ext.search.run import Run
+from botorch_ext.run import Run
 
 # The data's growth between looks: for the record alone, and far from and near a tolerance.
 _IDLE, _FAR, _NEAR = 3.0, 1.6, 1.15

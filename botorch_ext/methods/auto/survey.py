@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from botorch_ext.methods.auto.barrier import Barrier
 from botorch_ext.methods.auto.evidence import Evidence, view_size
-from botorch_ext.search.barrier import Barrier
-from botorch_ext.search.candidates import along_axes, neighbours
-from botorch_ext.search.cube import Cube
-from botorch_ext.search.merit import Merit
-from botorch_ext.search.run import Run
-from botorch_ext.search.shortlist import Shortlist
-from botorch_ext.search.trust_region import Region
-from botorch_ext.search.view import unresolved
+from botorch_ext.methods.auto.merit import Merit
+from botorch_ext.methods.auto.shortlist import Shortlist
+from botorch_ext.methods.auto.trust_region import Region
+from botorch_ext.methods.auto.view import unresolved
+from botorch_ext.methods.shared.candidates import along_axes, neighbours
+from botorch_ext.run import Run
 from botorch_ext.space import distinct_rows
+from botorch_ext.space.cube import Cube
 
 _POOL, _SPREAD, _KEPT, _KEPT_INSIDE = 1024, 300, 40, 10
 _ACROSS = 128  # candidates that differ from the region's centre in one variable

@@ -1,0 +1,1 @@
+"""Every claim that a run makes: intervals, gaps, feasibility and comparisons."""

@@ -1,0 +1,34 @@
+"""Fixing an answer, so that later replications can judge it without bias."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_ext.inference.estimates import DISCOUNT, Guess
+from botorch_ext.run import Run
+
+_DISAPPOINTING = 3.0  # standard errors
+
+
+class Choice(NamedTuple):
+    """A point, the posterior there when it was chosen, and the outputs that it had by then."""
+
+    x: np.ndarray
+    guess: Guess
+    outputs: int
+
+    def fresh(self, run: Run) -> np.ndarray:
+        """The outputs since the choice."""
+        return run.observations.values(self.x)[self.outputs :]
+
+    def disappoints(self, run: Run) -> bool:
+        """Whether the point mostly fails, or has since been far worse than was expected."""
+        row, fresh = run.observations.index(self.x), self.fresh(run)
+        if row is not None and run.failing[row]:
+            return True
+        if not len(fresh):
+            return False
+        # The median, because a rare loss that would have hit any other point is no reason to move.
+        surprise = run.sign * (np.sort(fresh)[(len(fresh) - (run.sign > 0)) // 2] - self.guess.mean)
+        variance = DISCOUNT * self.guess.variance + self.guess.noise * (0.1 + 1 / len(fresh))
+        return bool(surprise > _DISAPPOINTING * np.sqrt(variance))

@@ -1,0 +1,65 @@
+"""Keeping a penalty, such as 1e10 for a crash, from setting a model's scale."""
+
+import numpy as np
+
+from botorch_ext.objectives.goal import Limit
+from botorch_ext.run import Run
+
+_GAP = 1000.0  # times the range of all better means: a smaller one would cut off steep walls too
+_FEWEST, _SPAN = 3, 0.2  # the better sites, and the share of a variable's range that they cover
+LARGEST = 1e100  # whose square is still a float
+
+
+def penalised(run: Run) -> np.ndarray:
+    """Whether each site has a penalty for its objective, or for an output that is limited."""
+    limited = (
+        _is_beyond_a_gap(run.about(output, sign), sign * level)
+        for output, level, sign in run.goal.limits
+    )
+    return np.any([_is_beyond_a_gap(run), *limited], axis=0)
+
+
+def least(run: Run, limit: Limit) -> float:
+    """The safest signed value of a limited output that a model need know of.
+
+    None that is lower has been seen, except far beyond a gap, as when 1e9 stands for "never".
+    """
+    data, level = run.observations.of(limit.output), limit.sign * limit.level
+    is_far = _is_beyond_a_gap(run.about(limit.output, -limit.sign), -level)
+    ends = limit.sign * np.array(data.shape()[:2])[:, (data.count > 0) & ~is_far]
+    if ends.min() < level:
+        return float(ends.min())
+    return float(level - np.ptp(ends)) if is_far.any() else -np.inf
+
+
+def _is_beyond_a_gap(run: Run, level: float = -np.inf) -> np.ndarray:
+    """Whether each site's mean lies beyond a gap that dwarfs the response on its good side.
+
+    The output's signed `level`, if it has a limit, must be on that side too.
+    """
+    data = run.observations
+    rows, loss = np.flatnonzero(data.count > 0), run.sign * data.mean.clip(-LARGEST, LARGEST)
+    rows = rows[np.argsort(loss[rows], kind="stable")]
+    # Means that tie, or sites that crowd around an optimum, have a small range for other reasons.
+    reach = loss[rows] - loss[rows[:1]]
+    is_gap = (np.diff(reach) > _GAP * reach[:-1]) & (reach[:-1] > 0)
+    gaps = np.flatnonzero(is_gap & (level < loss[rows[:-1]] + np.diff(reach) / 2))
+    for i in gaps[gaps >= _FEWEST - 1]:
+        # Nor is a rare loss a penalty: some of its site's replications look like any other.
+        lowest, highest, _ = data.shape()
+        mildest = (lowest if run.sign > 0 else -highest)[rows[i + 1 :]]
+        is_apart = (mildest - loss[rows[i]] > reach[i]).mean() > 0.5
+        if is_apart and np.ptp(run.places[rows[: i + 1]], axis=0).max() > _SPAN:
+            return loss > loss[rows[i]]
+    return np.zeros(len(data), dtype=bool)
+
+
+def tamed(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The sites' means and variances, with penalised sites just like the worst of the others."""
+    data, beyond = run.observations, penalised(run)
+    mean, variance = data.mean.clip(-LARGEST, LARGEST), data.variance.clip(max=LARGEST**2)
+    if beyond.any():
+        mean[beyond] = run.sign * np.nanmax(run.sign * mean[~beyond])
+        usual = variance[~beyond & (data.count > 1)]
+        variance[beyond & (data.count > 1)] = usual.mean() if len(usual) else 0.0
+    return mean, variance

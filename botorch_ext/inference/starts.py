@@ -1,0 +1,75 @@
+"""The user's starting points as a standard for the answer."""
+
+import numpy as np
+
+from botorch_ext.estimate import Measured
+from botorch_ext.inference import estimates, feasibility
+from botorch_ext.inference.penalties import LARGEST
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.rounding import is_noise
+from botorch_ext.run import Run
+
+_FEWEST_PAIRS = 8
+_WORSE = 0.5  # the share of its interval's half-width by which an answer may trail a start
+
+
+def improvement(run: Run, answer: Recommendation) -> Measured | None:
+    """By how much `answer` is better than the first starting point, if that has any output."""
+    return _gain(run, answer, run.starts[0]) if len(run.starts) else None
+
+
+def no_worse_than_starts(run: Run, answer: Recommendation) -> Recommendation:
+    """`answer`, or a feasible starting point that the outputs show to be better."""
+    for x in run.starts:
+        gain, row = _gain(run, answer, x), run.observations.index(x)
+        if gain is None or row is None or row == run.observations.index(answer.x):
+            continue
+        chance = feasibility.by_sample(run, row, len(run.starts))
+        is_better = gain.mean < _WORSE * (gain.mean - gain.interval[1])
+        if run.goal.accepts(chance) and (is_better or not run.goal.accepts(answer.feasibility)):
+            own = estimates.by_sample(run, row, rivals=1 + len(run.starts))
+            # The bound at the answer holds here too, but for what this point may be worse.
+            gap = answer.gap + max(0.0, gain.interval[1])
+            answer = own._replace(
+                model=answer.model, details=answer.details, feasibility=chance, gap=gap
+            )
+    return answer
+
+
+def _gain(run: Run, answer: Recommendation, x: np.ndarray) -> Measured | None:
+    data, row = run.observations, run.observations.index(x)
+    if row is None or not data.count[row] or run.failing[row]:
+        return None
+    if row == data.index(answer.x):
+        return Measured(0.0, (0.0, 0.0))
+    start = estimates.by_sample(run, row, rivals=1)
+    # The start being worse, or the answer being better, both raise the gain.
+    sides = [
+        np.abs(np.subtract(one.interval, one.mean))[:: int(way)]
+        for one, way in ((start, run.sign), (answer, -run.sign))
+    ]
+    mean, (below, above) = run.sign * (start.mean - answer.mean), np.hypot(*sides)
+    apart = Measured(mean, (float(mean - below), float(mean + above)))
+    paired = _paired_gain(run, answer.x, x)
+    return paired if paired and np.ptp(paired.interval) < below + above else apart
+
+
+def _paired_gain(run: Run, answer: np.ndarray, start: np.ndarray) -> Measured | None:
+    """From the streams on which both have run, if there are enough and their differences vary."""
+    data = run.observations
+    labels, mine, theirs = np.intersect1d(
+        data.streams(answer), data.streams(start), return_indices=True
+    )
+    gains = run.sign * (data.values(start)[theirs] - data.values(answer)[mine])[labels >= 0]
+    n = len(gains)
+    if n < _FEWEST_PAIRS or np.abs(gains).max() > LARGEST:
+        return None
+    deviations = gains - gains.mean()
+    # Differences that mostly tie are those of a rare event, which so few cannot measure.
+    if not is_noise(np.median(np.abs(gains - np.median(gains)))[None], gains.mean()[None]).all():
+        return None
+    jump = (deviations**3).sum() / (deviations**2).sum()
+    ends = estimates.ends(
+        gains.mean(), gains.var(ddof=1) / n, n - 1, n, (max(0, -jump), max(0, jump))
+    )
+    return Measured(float(gains.mean()), ends)

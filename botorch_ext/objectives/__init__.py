@@ -1,0 +1,1 @@
+"""What the user wants of a simulator's outputs."""
