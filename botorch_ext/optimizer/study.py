@@ -1,8 +1,9 @@
 """The ask/tell core that every run goes through."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypedDict
 
 import numpy as np
@@ -20,6 +21,7 @@ from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.optimizer import problem, report
+from botorch_ext.optimizer.isolation import in_callers_modes, isolated
 from botorch_ext.outputs import mismatch, read_outputs
 from botorch_ext.result import Result, Step
 from botorch_ext.run import Request, Run, SharedBatch
@@ -92,6 +94,8 @@ class Study:
             shares_blocks=bool(common) and kind.prefers_common_random_numbers,
             presumed=kind.presumes_no_noise,
         )
+        if run.space.feasible is not None:
+            run.space.feasible = partial(in_callers_modes, run.space.feasible)
         problem.check_support(self.name, kind, run)
         if not len(starts):
             run.space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
@@ -100,6 +104,7 @@ class Study:
         self._names = run.observations.outputs if run.observations.count.any() else None
         self._history: list[Step] = []
         self._reason: str | None = None
+        self._is_light = kind.is_light
         self.restart()
 
     @property
@@ -116,8 +121,8 @@ class Study:
         if not self.can_ask:
             return []
         try:
-            with self._threads():
-                self._record_step()
+            self._record_step()
+            with self._planning():
                 proposed = next(self._batches)
         except StopIteration as stop:
             self._reason = stop.value or "converged"
@@ -207,7 +212,7 @@ class Study:
         """The answer so far, from a fresh fit if `final`."""
         if not self.run.sites:
             raise ValueError("There is no output to recommend from yet. Call `tell` first.")
-        with self._threads():
+        with self._planning():
             return self._report(self._recommend(final), stop_reason)
 
     def salvage(self, stop_reason: str) -> Result | None:
@@ -239,9 +244,10 @@ class Study:
         """Start the method from the observations so far: afresh, unless it `takes_over`."""
         run = self.run
         run.rng = np.random.default_rng([self.seed, run.observations.replications])
-        method = methods.create(self._method_class(), run, self.options)
-        if takes_over:
-            method.take_over(self.method)
+        with self._planning():
+            method = methods.create(self._method_class(), run, self.options)
+            if takes_over:
+                method.take_over(self.method)
         self.method: Method = method
         self._batches = with_starts(run, self.method.batches())
         self._reason = None
@@ -254,10 +260,19 @@ class Study:
     def _method_class(self) -> type[Method]:
         return methods.find_method(self.name)
 
-    def _threads(self) -> AbstractContextManager[Any]:
-        """Threads that wait for a core which a worker holds would slow planning many times over."""
-        alone = self.method.is_light or self.run.batch_size > 1
-        return one_thread() if alone else nullcontext()
+    @contextmanager
+    def _planning(self) -> Iterator[None]:
+        """Surrounds every call of the method.
+
+        The global generators are seeded by how far the run has got, so a replay draws the same
+        numbers however often `result` was called.
+        """
+        run = self.run
+        entropy = [self.seed, run.observations.replications, run.total - run.remaining]
+        # Threads that wait for a core which a worker holds would slow planning many times over.
+        alone = self._is_light or run.batch_size > 1
+        with isolated(entropy, run.device), one_thread() if alone else nullcontext():
+            yield
 
     def _count_pending_at(self, key: bytes) -> None:
         if tasks := self.outstanding.tasks.get(key):
@@ -268,7 +283,8 @@ class Study:
     def _record_step(self) -> None:
         run = self.run
         if run.spent > (self.latest.replications if self.latest else 0) and run.sites:
-            self._history.append(report.step(run, self.space, self._recommend(final=False)))
+            with self._planning():
+                self._history.append(report.step(run, self.space, self._recommend(final=False)))
 
     def _recommend(self, final: bool) -> Recommendation:
         return no_worse_than_starts(self.run, self.method.recommend(final))
