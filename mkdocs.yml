@@ -35,6 +35,7 @@ nav:
       - tutorials/README.md
       - plots.md
       - troubleshooting.md
+      - upgrading.md
   - Long runs: [running.md, journal.md]
   - Models: [stochastic-kriging.md, intrinsic-kriging.md, global-local.md, lattice.md]
   - Methods: [acquisition.md, allocation.md, sequential-methods.md, precision.md]

@@ -13,6 +13,7 @@ from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageConfig
 from ax.core import Experiment, ParameterType, RangeParameter, SearchSpace
 from ax.exceptions.core import AxWarning, DataRequiredError, UnsupportedError
+from ax.storage.json_store.decoder import object_from_json
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
@@ -33,7 +34,7 @@ from helpers import DATA, close, docstring_examples, fit, tensor
 from botorch_ext import acquisition
 from botorch_ext.allocation import ocba
 from botorch_ext.integrations.ax import allocate_replications, generation_strategy
-from botorch_ext.models import LatticeGMRF, StochasticKrigingGP
+from botorch_ext.models import IntrinsicKrigingGP, LatticeGMRF, StochasticKrigingGP
 
 logging.getLogger("ax").setLevel(logging.WARNING)
 logging.getLogger("ax.api.client").setLevel(logging.WARNING)
@@ -430,6 +431,19 @@ def test_an_experiment_that_the_first_release_stored_goes_on():
     close(x[0], NODES[criterion(NODES[:, None]).argmax()])
     assert (type(criterion), criterion.beta) == (acquisition.LogExpectedQuantileImprovement, 0.7)
     assert (type(criterion.model), criterion.model.trend) == (StochasticKrigingGP, "linear")
+
+
+def test_an_experiment_and_a_stopping_strategy_that_the_second_release_stored_go_on():
+    client = Client.load_from_json_file(str(DATA / "ax-0.2.0.json"))
+    assert len(client.summarize()) == 7
+    x, criterion = suggest(client), criterion_in(client)
+    close(criterion.X_pending, [[21, 0]])
+    close(x[0], NODES[criterion(NODES[:, None]).argmax()])
+    assert type(criterion) is acquisition.LogAugmentedExpectedImprovement
+    assert (type(criterion.model), criterion.model.order) == (IntrinsicKrigingGP, (0, 0))
+    rule = object_from_json(json.loads((DATA / "ax-stopping-0.2.0.json").read_text()))
+    assert (rule.tolerance, rule.confidence, rule.min_trials) == (0.5, 0.9, 4)
+    assert not rule.inactive_when_pending_trials
 
 
 def test_a_stored_experiment_with_a_constraint_goes_on():

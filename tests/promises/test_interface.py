@@ -10,23 +10,26 @@ from interface import PACKAGES, breaks, describe, method_options, parameters
 
 from botorch_ext import Optimizer
 
-RELEASED = json.loads((DATA / "interface-0.1.0.json").read_text())
+
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def released(request):
+    return json.loads((DATA / f"interface-{request.param}.json").read_text())
 
 
 @pytest.mark.parametrize("package", PACKAGES)
-def test_public_names_and_signatures_only_grow(package):
+def test_public_names_and_signatures_only_grow(released, package):
     extra = {"ax": "ax", "simopt": "simopt", "plots": "matplotlib"}.get(package.split(".")[-1])
     if extra and importlib.util.find_spec(extra) is None:
         pytest.skip(f"{extra} is in the other environment")
     now = describe(package)
-    assert sorted(set(RELEASED[package]) - set(now)) == []
-    found = {name: breaks(then, now[name]) for name, then in RELEASED[package].items() if then}
+    assert sorted(set(released[package]) - set(now)) == []
+    found = {name: breaks(then, now[name]) for name, then in released[package].items() if then}
     assert {name: reasons for name, reasons in found.items() if reasons} == {}
 
 
-def test_every_method_keeps_its_options():
+def test_every_method_keeps_its_options(released):
     now = method_options()
-    for method, then in RELEASED["options"].items():
+    for method, then in released["options"].items():
         assert {p.split()[0] for p in then} <= set(now[method]), method
 
 
