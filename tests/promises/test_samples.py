@@ -79,9 +79,9 @@ def test_a_pickled_model_can_be_fitted_again(name):
 @pytest.mark.parametrize("name", STORED["state dicts"])
 def test_a_state_dict_gives_the_model_back(name):
     model = samples.MODELS[name]()
-    if name == "perturbed":
-        plain(model)  # BoTorch's transform makes one of its buffers at the first prediction
-    model.load_state_dict(torch.load(io.BytesIO(STORED["state dicts"][name]), weights_only=True))
+    state = torch.load(io.BytesIO(STORED["state dicts"][name]), weights_only=True)
+    state.pop("input_transform._perturbations", None)  # a cache that BoTorch itself cannot load
+    model.load_state_dict(state)
     holds(plain(model), STORED["said"][f"model-{name}"])
 
 
