@@ -4,8 +4,11 @@ BIN := $(VENV)/bin
 # SimOpt needs an older NumPy than the other tests run on, so it gets an environment of its own.
 # The benchmarks' peers go there too.
 SIMOPT_VENV ?= .venv-simopt
+# Executors differ between Pythons, so the runner's tests also run on the newest. They need no torch.
+NEWEST ?= 3.15
+NEWEST_VENV ?= .venv-$(NEWEST)
 
-.PHONY: demo test test-slow test-simopt test-gpu lint site tutorials compare simulators
+.PHONY: demo test test-slow test-simopt test-newest test-gpu lint site tutorials compare simulators
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -20,6 +23,12 @@ test-slow: $(VENV)/.dev
 test-simopt: $(SIMOPT_VENV)/.ready
 	$(SIMOPT_VENV)/bin/python -c "import simopt"
 	$(SIMOPT_VENV)/bin/python -m pytest -q tests/integrations/test_simopt.py tests/promises/test_interface.py
+
+test-newest:
+	@if test -x $(NEWEST_VENV)/bin/python || command -v python$(NEWEST) || command -v micromamba; \
+	then $(MAKE) $(NEWEST_VENV)/.ready && \
+		$(NEWEST_VENV)/bin/python -m pytest -q --noconftest tests/running/test_runner.py; \
+	else echo "Skipped: there is no python$(NEWEST) or micromamba. Choose another with NEWEST=3.x."; fi
 
 # For a machine with a GPU: the device tests on CUDA, and then the speed table there.
 test-gpu: $(VENV)/.dev
@@ -62,6 +71,14 @@ $(SIMOPT_VENV)/.ready: pyproject.toml constraints.txt
 	sed 's/^numpy==.*/numpy==2.3.5/' constraints.txt > $(SIMOPT_VENV)/constraints.txt
 	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt \
 		-e ".[simopt]" hypothesis pytest
+	touch $@
+
+$(NEWEST_VENV)/.ready: constraints.txt
+	test -x $(NEWEST_VENV)/bin/python || python$(NEWEST) -m venv $(NEWEST_VENV) 2>/dev/null || \
+		micromamba create -q -y -p $(abspath $(NEWEST_VENV)) -c conda-forge python=$(NEWEST) pip
+	grep -Ev '^(numpy|scipy)' constraints.txt > $(NEWEST_VENV)/constraints.txt
+	$(NEWEST_VENV)/bin/python -m pip install -q -c $(NEWEST_VENV)/constraints.txt \
+		cloudpickle loky numpy psutil pytest scipy
 	touch $@
 
 $(SIMOPT_VENV)/.peers: $(SIMOPT_VENV)/.ready

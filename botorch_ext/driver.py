@@ -28,7 +28,7 @@ from botorch_ext.running.runners import ParallelRunner, Runner, SerialRunner
 from botorch_ext.running.streams import Task
 from botorch_ext.running.workers import Workers
 
-_ASSUMED_WIDTH = 32  # of an executor
+_CHUNKS_IN_FLIGHT = 32  # at least, on an executor whose width is not given
 _MOST_MISSPELT = 10  # replications, before any has been of use
 _LOOKS_DETERMINISTIC = (
     "and no repeat differed, so it is taken to be deterministic. If it is, pass "
@@ -116,6 +116,11 @@ class Driver:
                     cleanup.callback(self._void_an_outage, self._watch)
                 self._bar = cleanup.enter_context(self._progress_bar())
                 reason = self._loop(cleanup.enter_context(contextlib.closing(self._runner())))
+            if not self._run.sites and not self._run.spent:
+                raise SimulationError(
+                    "No replication had finished when `max_seconds` ran out. Raise it, and check "
+                    "that the executor has a free worker."
+                )
             if not self._run.sites:
                 raise SimulationError(f"All {self._run.spent} replications so far have failed.")
             self._check_generator(finished=True)
@@ -267,7 +272,7 @@ class Driver:
             place = Workers(simulate, width, timeout)
         else:
             place = OnExecutor(simulate, self._executor, timeout)
-            width = width if width > 1 else _ASSUMED_WIDTH
+            width = width if width > 1 else max(_CHUNKS_IN_FLIGHT, self._run.batch_size)
         return ParallelRunner(place, width, self._record, self._deadline)
 
     def _progress_bar(self) -> tqdm:

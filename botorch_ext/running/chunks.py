@@ -13,7 +13,8 @@ Chunk = list[Task]
 class Finished(NamedTuple):
     """The outcomes of a chunk's first replications, and the seconds that they took.
 
-    A chunk ends at a failure, so that it is up to the run whether the rest are started.
+    A chunk ends at a failure, so that it is up to the run whether the rest are started. It
+    has no outcomes if it was lost while the run was ending.
     """
 
     outcomes: list[Outcome]
@@ -27,7 +28,7 @@ class Place(Protocol):
         """Start on `chunk` when a worker is free."""
 
     def withdraw(self, future: Future[Finished]) -> bool:
-        """Take a chunk back if it surely has not started, and say whether it was."""
+        """The run is ending. Drop a chunk that has not started or is lost, and say if it was."""
 
     def close(self) -> None:
         """Give up on what is running, and release whatever was started."""

@@ -1,11 +1,15 @@
 """Running chunks on the user's own executor, whose workers cannot be addressed or ended."""
 
 import contextlib
+import math
+import queue
 import threading
 import time
 import uuid
-from concurrent.futures import Executor, Future
-from functools import cached_property
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 from botorch_ext.running import shipping
 from botorch_ext.running.chunks import Chunk, Finished, replications, timed_out
@@ -14,78 +18,143 @@ from botorch_ext.running.replication import Failure, Outcome, Simulator, replica
 from botorch_ext.running.streams import Task
 
 _ATTEMPTS = 3  # at a chunk that the executor loses
+_PATIENCE = 2.0  # seconds for an executor to take a chunk or to hand it back
 _KEPT = 4  # simulators in a worker, which may serve several runs at once and many in turn
 _AT_HOME: dict[str, Simulator] = {}  # of this process's own runs, for executors that use threads
 _RECEIVED: dict[str, Simulator] = {}
 _LOADING = threading.Lock()
+_SIMULATING: set[threading.Thread] = set()
+
+
+@dataclass
+class _Job:
+    """A chunk, the future that the runner waits for, and the executor's for the present attempt."""
+
+    chunk: Chunk
+    result: Future[Finished] = field(default_factory=Future)
+    sent: Future | None = None
+    needs_simulator: bool = False
+    failures: int = 0
 
 
 class OnExecutor:
-    """A `Place` on `executor`. The simulator goes only to a worker that says it has none."""
+    """A `Place` on `executor`. The simulator goes only to a worker that says it has none.
+
+    One thread, the sender, makes every call of `executor.submit`. The run's own thread cannot,
+    since the call may block. Nor can a done-callback, since the executor may be holding its lock.
+    """
 
     def __init__(self, simulate: Simulator, executor: Executor, timeout: float | None) -> None:
         self._simulate, self._executor, self._timeout = simulate, executor, timeout
         self._name = uuid.uuid4().hex
-        self._sent: set[Future] = set()
-        self._is_closed = False
+        self._jobs: dict[Future[Finished], _Job] = {}
+        self._outbox: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._has_started = threading.Event()
+        self._is_ending = self._is_broken = self._is_closed = False
+        self._last_heard = time.monotonic()
         _AT_HOME[self._name] = simulate
+        self._sender = threading.Thread(target=self._send_all, daemon=True)
+        self._sender.start()
 
     def submit(self, chunk: Chunk) -> Future[Finished]:
-        result: Future[Finished] = Future()
-        self._send(chunk, result, None, _ATTEMPTS)
-        return result
+        job = _Job(chunk)
+        self._jobs[job.result] = job
+        job.result.add_done_callback(self._jobs.pop)
+        self._outbox.put(job)
+        # A pool may fork at its first task, which is safe only while this thread holds no lock.
+        self._has_started.wait(_PATIENCE)
+        self._has_started.set()
+        return job.result
 
     def withdraw(self, future: Future[Finished]) -> bool:
-        return False  # to cancel a task on Dask loses its result even if it has begun
+        if not self._is_ending:
+            self._is_ending, self._last_heard = True, time.monotonic()
+        if future.cancel() or (job := self._jobs.get(future)) is None:
+            return future.cancelled()
+        # Others may cancel a task that has begun, and so lose its result. Dask does.
+        is_standard = isinstance(self._executor, ThreadPoolExecutor | ProcessPoolExecutor)
+        if is_standard and (sent := job.sent) is not None and sent.cancel():
+            return True
+        return self._is_lost() and not future.done()
 
     def close(self) -> None:
         self._is_closed = True
-        for future in [*self._sent]:
-            with contextlib.suppress(Exception):  # a client that is closed cannot cancel
-                future.cancel()
+        self._outbox.put(None)
+        for job in [*self._jobs.values()]:
+            _cancel(job.sent)
         del _AT_HOME[self._name]
+
+    def _is_lost(self) -> bool:
+        """Whether no chunk that began before the run was ending can still come back."""
+        if self._is_broken:  # a pool that breaks can leave futures that never finish
+            return True
+        if self._sender in _SIMULATING:
+            self._last_heard = time.monotonic()
+        jobs, silence = [*self._jobs.values()], time.monotonic() - self._last_heard - _PATIENCE
+        if all(job.sent is None for job in jobs):
+            return silence > 0  # `submit` blocks, although the executor has nothing of ours
+        longest = max((sum(task.size for task in job.chunk) for job in jobs), default=1)
+        return silence > longest * (self._timeout or math.inf)
 
     @cached_property
     def _packed(self) -> bytes:
         return shipping.pack(self._simulate)
 
-    def _send(self, chunk: Chunk, result: Future, packed: bytes | None, attempts: int) -> None:
-        def on_done(sent: Future) -> None:
-            self._sent.discard(sent)
-            if self._is_closed:
-                return
-            try:
-                if (finished := sent.result()) is None:
-                    self._send(chunk, result, self._packed, attempts)
-                else:
-                    result.set_result(finished)
-            except SimulationError as error:
-                result.set_exception(error)
-            except BaseException as error:
-                retry(error)
+    def _send_all(self) -> None:
+        while (job := self._outbox.get()) is not None and not self._is_closed:
+            if job.result.running() or job.result.set_running_or_notify_cancel():
+                self._send(job)
+            self._has_started.set()
 
-        def retry(error: BaseException) -> None:
-            if attempts > 1:
-                self._send(chunk, result, packed, attempts - 1)
-                return
+    def _send(self, job: _Job) -> None:
+        try:
+            packed = self._packed if job.needs_simulator else None
+            # Dask would answer a call that it has seen before with the future that has just failed.
+            job.sent = sent = self._executor.submit(
+                run_chunk, self._name, packed, job.chunk, self._timeout, job.failures
+            )
+            sent.add_done_callback(partial(self._receive, job))
+            if self._is_closed:
+                _cancel(sent)
+        except BaseException as error:  # the executor is broken or closed
+            self._is_broken = isinstance(error, BrokenProcessPool)
+            self._retry(job, error)
+
+    def _receive(self, job: _Job, sent: Future) -> None:
+        self._last_heard = time.monotonic()
+        try:
+            finished = sent.result()
+        except BaseException as error:
+            self._retry(job, error)
+        else:
+            if finished is None:
+                job.sent, job.needs_simulator = None, True
+                self._outbox.put(job)
+            else:
+                job.result.set_result(finished)
+
+    def _retry(self, job: _Job, error: BaseException) -> None:
+        job.sent, job.failures, task = None, job.failures + 1, job.chunk[0]
+        if isinstance(error, SimulationError):
+            job.result.set_exception(error)
+        elif self._is_ending:
+            job.result.set_result(Finished([], 0.0))
+        elif job.failures < _ATTEMPTS:
+            self._outbox.put(job)
+        else:
             lost = SimulationError(
-                f"{chunk[0].describe(chunk[0].first)} could not be run in {_ATTEMPTS} attempts: "
+                f"{task.describe(task.first)} could not be run in {_ATTEMPTS} attempts: "
                 f"{error!r}. Check that the executor is alive, and that its workers can import "
                 "botorch_ext."
             )
             lost.__cause__ = error
-            result.set_exception(lost)
+            job.result.set_exception(lost)
 
-        try:
-            # Dask would answer a call that it has seen before with the future that has just failed.
-            sent = self._executor.submit(
-                run_chunk, self._name, packed, chunk, self._timeout, attempts
-            )
-        except Exception as error:  # the executor is broken or closed
-            retry(error)
-        else:
-            self._sent.add(sent)
-            sent.add_done_callback(on_done)
+
+def _cancel(sent: Future | None) -> None:
+    if sent is not None:
+        with contextlib.suppress(Exception):  # a client that is closed cannot cancel
+            sent.cancel()
 
 
 def run_chunk(
@@ -95,11 +164,15 @@ def run_chunk(
     if (simulate := _find(name, packed)) is None:
         return None
     start, outcomes = time.perf_counter(), list[Outcome]()
-    for task, index in replications(chunk):
-        outcome = _within(timeout, simulate, task, index)
-        outcomes.append(outcome.portable() if isinstance(outcome, Failure) else outcome)
-        if isinstance(outcome, Failure):
-            break
+    _SIMULATING.add(threading.current_thread())  # the sender, if the executor works inside `submit`
+    try:
+        for task, index in replications(chunk):
+            outcome = _within(timeout, simulate, task, index)
+            outcomes.append(outcome.portable() if isinstance(outcome, Failure) else outcome)
+            if isinstance(outcome, Failure):
+                break
+    finally:
+        _SIMULATING.discard(threading.current_thread())
     return Finished(outcomes, time.perf_counter() - start)
 
 

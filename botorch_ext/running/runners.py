@@ -18,6 +18,7 @@ Recorder = Callable[[Task, list[Outcome]], None]
 # A chunk should outlast the cost of sending it, yet be cheap to lose.
 _SHORTEST_CHUNK, _LONGEST_CHUNK = 0.01, 0.2
 _GRACE = 1.0  # seconds that running chunks get to finish after an interruption
+_POLL = 1.0  # seconds between looks at the deadline, and at whether a chunk is lost
 _LEAST_SPARE, _PLANNING_MARGIN = 0.5, 2.0  # for each worker, and for the longest recent plan
 _PLANS_KEPT = 8
 
@@ -59,6 +60,7 @@ class ParallelRunner:
         self._queue: deque[Task] = deque()
         self._running: dict[Future[Finished], Chunk] = {}
         self._error: SimulationError | None = None
+        self._is_ending = False
         self._left, self._plans = time.monotonic(), deque([0.0], _PLANS_KEPT)
 
     def run(self, tasks: list[Task], ahead: bool = False) -> None:
@@ -70,23 +72,21 @@ class ParallelRunner:
         self._plans.append(time.monotonic() - self._left)
         self._queue.extend(tasks)
         self.outstanding += sum(task.size for task in tasks)
-        must_wait = not tasks
+        may_leave = ahead and bool(tasks)
         try:
             self._submit()
             while self._running:
-                is_late = self._error is not None or time.monotonic() > self._deadline
-                may_leave = ahead and not is_late and not must_wait
-                done = [future for future in self._running if future.done()]
-                if may_leave and not done and self.outstanding <= self._enough():
+                if may_leave and not self._is_ending and self._needs_more():
                     self._submit(everything=True)
                     break
-                self._collect(wait(self._running, return_when=FIRST_COMPLETED).done)
-                must_wait = False
+                done = wait(self._running, _POLL, FIRST_COMPLETED).done
+                self._collect(done)
+                may_leave |= ahead and bool(done)
                 # After a failure or the deadline, what is running is still waited for.
-                if self._error is None and time.monotonic() <= self._deadline:
-                    self._submit()
-                else:
+                if self._is_ending or self._error is not None or time.monotonic() > self._deadline:
                     self._withdraw()
+                else:
+                    self._submit()
         finally:
             self._left = time.monotonic()
         if self._error is not None:
@@ -105,10 +105,15 @@ class ParallelRunner:
         finally:
             self._place.close()
 
-    def _enough(self) -> float:
-        """The replications that would keep every worker busy while the caller plans."""
+    def _needs_more(self) -> bool:
+        """Whether all that has finished is collected, and a worker would idle during a plan."""
+        if any(future.done() for future in self._running):
+            return False
+        # However many replications a chunk holds, it keeps only one worker busy.
+        if len(self._running) < self._width:
+            return True
         spare = _PLANNING_MARGIN * max(self._plans) / (self._seconds or math.inf)
-        return self._width * (1 + _LEAST_SPARE + spare)
+        return self.outstanding <= self._width * (1 + _LEAST_SPARE + spare)
 
     def _submit(self, everything: bool = False) -> None:
         # A second chunk for each worker hides the round trip, where that is worth hiding.
@@ -118,6 +123,7 @@ class ParallelRunner:
             self._running[self._place.submit(chunk)] = chunk
 
     def _withdraw(self) -> None:
+        self._is_ending = True
         self._queue.clear()
         for future in [*filter(self._place.withdraw, self._running)]:
             del self._running[future]
@@ -155,6 +161,8 @@ class ParallelRunner:
 
     def _deliver(self, chunk: Chunk, outcomes: list[Outcome], seconds: float) -> None:
         """Record a chunk's outcomes, and queue again what it has not reached."""
+        if not outcomes:
+            return
         latest = max(seconds / len(outcomes), 1e-6)
         self._seconds = latest + (1 - 1 / self._width) * ((self._seconds or latest) - latest)
         self.outstanding -= len(outcomes)

@@ -1,6 +1,7 @@
 """Local worker processes, each of which can be ended on its own."""
 
 import contextlib
+import math
 import os
 import pickle
 import queue
@@ -21,6 +22,7 @@ from botorch_ext.running.streams import Task
 
 _ATTEMPTS = 3  # at a replication whose worker dies, which need not be its fault
 _LEAVING = 2.0  # seconds for an idle worker to exit in good order
+_POLL = 1.0  # seconds between looks at whether a silent worker is alive
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -78,7 +80,8 @@ class _Worker:
         timeout: float | None,
         guardian: processes.Guardian,
     ) -> None:
-        self._packed, self._env, self._timeout, self._guardian = packed, env, timeout, guardian
+        self._packed, self._env, self._guardian = packed, env, guardian
+        self._timeout = timeout or math.inf
         self._lock = threading.Lock()  # between the thread that runs chunks and `dismiss`
         self._is_dismissed = self._is_busy = False
         self._process: Any = None
@@ -147,6 +150,7 @@ class _Worker:
             self._start()
         if not self._is_loaded:
             self._connection.send_bytes(self._packed)
+            self._answers_within(math.inf)
             if (refusal := self._connection.recv()) is not None:
                 self.end()
                 raise SimulationError(refusal)
@@ -156,13 +160,23 @@ class _Worker:
         """Outcomes come one by one, which shows just which replication has hung or died."""
         self._connection.send_bytes(cloudpickle.dumps(chunk))
         for _ in replications(chunk):
-            if self._timeout is not None and not self._connection.poll(self._timeout):
+            if not self._answers_within(self._timeout):
                 self.end()
                 outcomes.append(timed_out(self._timeout))
             else:
                 outcomes.append(pickle.loads(self._connection.recv_bytes()))
             if isinstance(outcomes[-1], Failure):
                 return
+
+    def _answers_within(self, seconds: float) -> bool:
+        """Wait for a message. A dead worker's pipe stays open if one of its children holds it."""
+        end = time.monotonic() + seconds
+        while not self._connection.poll(min(_POLL, max(0.0, end - time.monotonic()))):
+            if not self._process.is_alive() and not self._connection.poll():
+                raise EOFError
+            if time.monotonic() >= end:
+                return False
+        return True
 
 
 def _serve(connection: Connection) -> None:
