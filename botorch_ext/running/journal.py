@@ -31,6 +31,25 @@ class Line(NamedTuple):
     crc: int
 
 
+def journal_path(path: str | os.PathLike[str]) -> Path:
+    """The absolute path of a journal's file, with `~` standing for the home folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"A journal must be the path of a file, such as 'run.jsonl', not {path!r}.")
+    given = os.fsdecode(path)
+    text = given if os.path.isfile(given) else os.path.expanduser(given)
+    if "\0" in text or not os.path.basename(text) or os.path.isdir(text):
+        raise JournalError(
+            f"The journal {given!r} is not a regular file: it is a folder, or no valid name. End "
+            "the path with a file's name, such as 'run.jsonl'."
+        )
+    if not os.path.isdir((found := Path(os.path.realpath(text))).parent):
+        raise JournalError(
+            f"Cannot open the journal {given!r}: there is no folder {found.parent}. Create it, or "
+            "correct the path."
+        )
+    return found
+
+
 def read_lines(path: Path) -> Iterator[Line]:
     """Read and verify a journal. A torn last line is left out; any other damage is an error."""
     size, crc, is_first = 0, 0, True
@@ -90,7 +109,7 @@ class Journal:
     """A journal, and within a `with` block its only writer. It may be entered again and again."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).resolve()
+        self.path = journal_path(path)
         self._size = self._crc = 0
         self._left_at: int | None = None
         self._tidy, self._synced = False, -_SYNC_SECONDS

@@ -4,7 +4,6 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from botorch_ext.estimate import Estimate
 from botorch_ext.observations import Observations
 from botorch_ext.outputs import Value
 from botorch_ext.running.errors import JournalError
-from botorch_ext.running.journal import Record, read_records
+from botorch_ext.running.journal import Record, journal_path, read_records
 from botorch_ext.running.outstanding import Delivery, Outstanding
 from botorch_ext.running.replication import Failure, Outcome, Output
 from botorch_ext.running.streams import Task
@@ -248,7 +247,7 @@ def read_journal(path: str | os.PathLike[str]) -> Observations:
         >>> read_journal("run.jsonl").replications
         20
     """
-    records = read_records(Path(path))
+    records = read_records(journal_path(path))
     if (header := next(records, None)) is None:
         raise JournalError(f"The journal {path} is empty: no run has recorded anything in it.")
     codec, outstanding = Codec.from_description(header["space"]), Outstanding()
