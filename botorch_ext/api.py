@@ -14,6 +14,10 @@ from botorch_ext.precision import PrecisionResult, PrecisionStudy
 from botorch_ext.result import Result
 from botorch_ext.running.replication import Simulator
 
+# An executor has no public way to say how many tasks it runs at once. A constant, unlike a measured
+# width or the number of cores, lets a seed and a journal give the same run on every machine.
+_ASSUMED_WORKERS = 8
+
 
 class Settings(Aims, RunSettings):
     """The further keywords of `minimize` and `maximize`."""
@@ -51,7 +55,8 @@ def minimize(
         tolerance: Stop once no feasible point can beat the answer by more than this.
         confidence: That of the answer's feasibility and of its `gap`; 0.95 by default.
         workers: The number of local processes to simulate in; 1 (the default) simulates in this
-            one. With `executor`, the number of replications that it can run at once.
+            one. With `executor`, the number of replications that it can run at once; if that is
+            left out, batches are sized for 8.
         executor: A `concurrent.futures.Executor` to simulate on. It is left running.
         asynchronous: Plan while replications run, so that no worker waits for the slowest. The
             answer then depends on their timing.
@@ -188,5 +193,6 @@ def _driver(
         )
     aims = {name: value for name, value in settings.items() if name in Aims.__annotations__}
     rest = {name: value for name, value in settings.items() if name not in aims}
-    made = study(observations=observations, device=device, workers=rest.get("workers", 1), **aims)
+    workers = rest.get("workers", 1 if rest.get("executor") is None else _ASSUMED_WORKERS)
+    made = study(observations=observations, device=device, workers=workers, **aims)
     return Driver(simulate, made, **rest)

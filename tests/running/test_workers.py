@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -184,3 +185,35 @@ def test_no_worker_outlives_its_run(how, tmp_path):
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
     if how == "ctrl-c":
         assert printed.split() == [str(read_journal(journal).replications), "interrupted"]
+
+
+def test_an_executor_without_workers_is_kept_busy_and_its_run_is_reproducible(tmp_path):
+    def run_on(executor, simulate, **settings):
+        options = {"recommend": "sample"} | settings.pop("options", {})
+        return minimize(simulate, LINE, 32, "random", 0, options, executor=executor, **settings)
+
+    eight = threading.Barrier(8)
+
+    def together(x, rng):
+        eight.wait(60)
+        time.sleep(0.25)  # so that each replication is a chunk of its own
+        return rng.normal(x[0])
+
+    def alone(x, rng):
+        return rng.normal(x[0])
+
+    with ThreadPoolExecutor(8) as wide, ThreadPoolExecutor(2) as narrow:
+        whole = outputs(run_on(wide, together))
+        run_on(narrow, alone, journal=tmp_path / "run", callback=lambda result: True)
+        assert outputs(run_on(wide, together, journal=tmp_path / "run")) == whole
+    assert (tmp_path / "run").read_text().count('"stage"') == 1
+    assert outputs(run_on(None, alone, options={"batch_size": 8})) == whole
+
+
+def test_an_executor_that_ran_nothing_in_time_is_named():
+    release = threading.Event()
+    with ThreadPoolExecutor(1) as threads:
+        threads.submit(release.wait, 120)
+        with pytest.raises(SimulationError, match="executor has a free worker"):
+            run(executor=threads, max_seconds=0.1)
+        release.set()
