@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,7 +103,8 @@ class AdditiveParameters:
         Beyond `_JOINT_SITES`, those that the regions share come from some of the regions, and then
         each region is fitted alone. Time then grows slowly, and memory holds one region's gradient.
         """
-        settings["options"] = {**_SEARCH, **(settings.get("options") or {})}
+        options = settings.get("options")
+        settings["options"] = {**_SEARCH, **(options or {})}
         seconds, some = settings.get("timeout_sec"), _some_regions(sample, sizes)
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         if seconds is not None:
@@ -118,7 +119,9 @@ class AdditiveParameters:
         loss = self._penalised(part, lambda: self.data_loss(part, part_sizes))
         minimize_loss(self.model, loss, starts, only=only, **settings)
         if some is not None:
-            self.fit_regions(sample, sizes, range(len(sizes)), self._beta(sample), deadline)
+            self.fit_regions(
+                sample, sizes, range(len(sizes)), self._beta(sample), deadline, options
+            )
 
     @torch.no_grad()
     def fit_regions(
@@ -128,13 +131,14 @@ class AdditiveParameters:
         which: Iterable[int],
         beta: Tensor,
         deadline: float = math.inf,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         """Fit those regions' departures to their residuals about the global process `beta`."""
         (shared, local), noise = self.priors(), sample.noise(self.likelihood.noise)
         columns = [column.split(sizes) for column in (sample.X, sample.y, noise)]
         for k in which:
             X, y, known = (column[k] for column in columns)
-            if time.monotonic() > deadline:
+            if (now := time.monotonic()) > deadline:
                 break
             if not len(X):
                 self.layout.departures[k] = 0
@@ -142,9 +146,10 @@ class AdditiveParameters:
             F, missing = shared.features(X)
             white, gain = local.share(missing)
             residual, known = (y - F @ beta) / gain, (known + white) / gain.square()
-            self._fit_departure(k, MaternLikelihood(X, residual, F[:, :0], known, 0 * y, False))
+            likelihood = MaternLikelihood(X, residual, F[:, :0], known, 0 * y, False)
+            self._fit_departure(k, likelihood, options=options, timeout_sec=deadline - now)
 
-    def _fit_departure(self, k: int, likelihood: MaternLikelihood) -> None:
+    def _fit_departure(self, k: int, likelihood: MaternLikelihood, **settings: Any) -> None:
         kernel, spread = self.local_kernel, self._spread()
         typical = flatten([kernel.lengthscale, kernel.outputscale])
         reach, latest = flatten([self.global_kernel.lengthscale]), list[Any]()
@@ -163,7 +168,7 @@ class AdditiveParameters:
             return slopes.information()[:-1, :-1] * np.outer(chain, chain) + np.diag(spread**-2)
 
         with np.errstate(all="ignore"):  # the search steps back from what overflows
-            search([self.layout.departures[k]], objective, curvature=curvature)
+            search([self.layout.departures[k]], objective, curvature=curvature, **settings)
 
     def _fit_global_stage(self, sample: Sample, settings: dict[str, Any]) -> None:
         """The global process alone, with white noise in place of the local ones.

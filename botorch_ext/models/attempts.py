@@ -24,6 +24,8 @@ _FAILURES = (ModelFittingError, torch.linalg.LinAlgError, NotPSDError)
 class Attempts:
     """Each attempt after the first starts from a draw from the priors.
 
+    One that ends with an `OptimizationWarning` is followed by another, and the best is kept.
+
     Attributes:
         max_attempts: By default 1, so that a fit uses no random numbers, or 5 to pick the best of.
         pick_best_of_all_attempts: Whether to go on after an attempt has succeeded.
@@ -50,32 +52,46 @@ class Attempts:
         """
         lowest, best, reason = math.inf, None, "No attempt ended at a finite loss."
         caught = (*_FAILURES, *self.caught_exception_types)
-        usual = _TO_PICK_FROM if self.pick_best_of_all_attempts else 1
-        for i in range(self.max_attempts or usual):
+        count = self.max_attempts or (_TO_PICK_FROM if self.pick_best_of_all_attempts else 1)
+        for i in range(count):
             if i:
                 with parameter_rollback_ctx(get_parameters(model, requires_grad=False)):
                     sample_all_priors(model)
             try:
-                value = self._watch(partial(attempt, i > 0))
+                value, held = self._watch(partial(attempt, i > 0), holds_warnings=count > 1)
             except caught as error:
                 reason = str(error)
                 continue
-            if not self.pick_best_of_all_attempts:
-                return
+            is_doubtful = any(issubclass(w.category, OptimizationWarning) for w in held)
+            if best is None and not (self.pick_best_of_all_attempts or is_doubtful):
+                return _issue(held)
             with torch.no_grad():
                 value = loss() if value is None else value
             if value < lowest:
-                lowest, best = value, copy.deepcopy(model.state_dict())
+                lowest, best = value, (copy.deepcopy(model.state_dict()), held)
+            if not (self.pick_best_of_all_attempts or is_doubtful):
+                break
         if best is None:
             raise ModelFittingError(reason)
-        model.load_state_dict(best)
+        model.load_state_dict(best[0])
+        _issue(best[1])
 
-    def _watch(self, attempt: Callable[[], float | None]) -> float | None:
-        if self.warning_handler is None:
-            return attempt()
+    def _watch(
+        self, attempt: Callable[[], float | None], holds_warnings: bool
+    ) -> tuple[float | None, list[warnings.WarningMessage]]:
+        """What `attempt` returns, and the warnings that are due if it is the chosen one."""
+        if self.warning_handler is None and not holds_warnings:
+            return attempt(), []
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", OptimizationWarning)
             value = attempt()
+        if self.warning_handler is None:
+            return value, raised
         if unresolved := [str(w.message) for w in raised if not self.warning_handler(w)]:
             raise ModelFittingError(" ".join(unresolved))
-        return value
+        return value, []
+
+
+def _issue(held: list[warnings.WarningMessage]) -> None:
+    for warning in held:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)

@@ -1,5 +1,6 @@
 """How a model answers `fit_gpytorch_mll` and BoTorch's own optimisers."""
 
+import time
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -112,19 +113,22 @@ class EstimableModel(PooledModel):
         """Fit in float64, by `search` if given, and say whether that succeeded."""
         self.refuse_fantasies("be fitted")
         before = {name: value.clone() for name, value in self.state_dict().items()}
-        dtype = self._rows.X.dtype
+        dtype, own = self._rows.X.dtype, dict(settings or {}) if search is None else {}
+        seconds, began = own.get("timeout_sec"), time.monotonic()
 
         def attempt(is_retry: bool) -> float | None:
-            if search is not None:
-                return getattr(search(), "fval", None)
             restart = {"try_starts": False} if is_retry else {}
-            self._fit_parameters(sample, **(settings or {}), **restart)
-            return None
+            found = search() if search else self._fit_parameters(sample, **own, **restart)
+            if any(parameter.isnan().any() for parameter in self.parameters()):
+                raise ModelFittingError("The optimiser ended at parameters that are NaN.")
+            return getattr(found, "fval", None)
 
         try:
             if {t.dtype for t in before.values() if t.is_floating_point()} != {torch.float64}:
                 self.double()
-            self._fit_noise_curve()
+            self._fit_noise_curve(own.get("options"), seconds and seconds / 2)
+            if seconds is not None:
+                own["timeout_sec"] = seconds - (time.monotonic() - began)
             sample = self.fitting_sample()
             if sample.spread > 0 and self.likelihood.raw_noise.requires_grad:
                 self.likelihood.start_at(sample.spread / sample.dof)
@@ -191,9 +195,9 @@ class EstimableModel(PooledModel):
             if self._curve_sites is not self.sites():
                 self._fit_noise_curve()
 
-    def _fit_noise_curve(self) -> None:
+    def _fit_noise_curve(self, options: Any = None, timeout_sec: float | None = None) -> None:
         self._curve_sites = self.sites()
-        self.noise_curve.fit(self._curve_sites)
+        self.noise_curve.fit(self._curve_sites, options, timeout_sec)
 
     def _load_from_state_dict(self, *args: Any) -> None:
         self._curve_sites = None

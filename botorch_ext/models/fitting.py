@@ -3,13 +3,14 @@
 import contextlib
 import math
 import time
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.exceptions import ModelFittingError
+from botorch.exceptions import ModelFittingError, OptimizationWarning
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch import Module
 from gpytorch.constraints import GreaterThan
@@ -21,6 +22,9 @@ from botorch_ext.linalg.threads import blas
 from botorch_ext.models.newton import descend
 
 Start = Mapping[Tensor, Tensor]
+
+# Rounding often ends a line search at a minimum. With no slope above this, that is no failure.
+_FLAT = 0.1
 
 
 class RawPrior(NormalPrior):
@@ -132,21 +136,25 @@ def search(
     timeout_sec: float | None = None,
     bounds: Bounds | None = None,
     curvature: Callable[[], np.ndarray] | None = None,
+    gtol: float = 1e-4,
 ) -> float:
     """`minimize_loss` for an `objective` of the flattened `parameters` that has its own gradient.
 
     Its second argument says whether the gradient is wanted. `curvature` gives a near-Hessian at the
     last point with a gradient. Newton's method then goes first, and L-BFGS-B only if that stalls.
+    `options` are L-BFGS-B's, so with any it does all the work; `gtol` is the default of that one.
+    If L-BFGS-B fails short of a minimum, there is an `OptimizationWarning`.
     """
     candidates = [flatten(start.get(p, p) for p in parameters) for start in ({}, *starts)]
-    lowest, best = math.inf, candidates[0]
+    lowest, best, has_slope = math.inf, candidates[0], False
     deadline = time.monotonic() + (math.inf if timeout_sec is None else timeout_sec)
 
     def evaluate(x: np.ndarray, with_gradient: bool = True) -> tuple[float, np.ndarray | None]:
-        nonlocal lowest, best
+        nonlocal lowest, best, has_slope
         with contextlib.suppress(torch.linalg.LinAlgError):
             value, gradient = objective(x, with_gradient)
             if math.isfinite(value) and (gradient is None or np.isfinite(gradient).all()):
+                has_slope |= gradient is not None
                 if value < lowest:
                     lowest, best = value, x.copy()
                 return value, gradient
@@ -168,20 +176,41 @@ def search(
                     "parameters, and keep the default transforms unless the data are scaled."
                 )
             with contextlib.suppress(np.linalg.LinAlgError):
-                if curvature is not None and descend(evaluate, curvature, best, deadline):
+                if curvature and not options and descend(evaluate, curvature, best, deadline):
                     return lowest
-            minimize(
+            found = minimize(
                 evaluate,
                 best,
                 jac=True,
                 method="L-BFGS-B",
                 bounds=bounds,
                 callback=check_time,
-                options={"maxiter": 200, "maxcor": 20, "gtol": 1e-4, **(options or {})},
+                options={"maxiter": 200, "maxcor": 20, "gtol": gtol, **(options or {})},
             )
+            if not has_slope:
+                raise ModelFittingError(
+                    "The likelihood's gradient is not finite at the starting point. Check that the "
+                    "kernel can be differentiated where two points coincide."
+                )
+            # Status 1 is a limit on the work, which is a failure unless the caller has set it.
+            is_limited = not {"maxiter", "maxfun"}.isdisjoint(options or ())
+            if found.status == 2 or (found.status == 1 and not is_limited):
+                _warn_unless_flat(found.message, best, evaluate(best)[1], bounds or Bounds())
     finally:
         _load(parameters, best)
     return lowest
+
+
+def _warn_unless_flat(reason: str, x: np.ndarray, gradient: Any, bounds: Bounds) -> None:
+    slope = np.abs(np.clip(x - gradient, bounds.lb, bounds.ub) - x).max()
+    if slope > _FLAT:
+        warnings.warn(
+            f"The fit did not converge: L-BFGS-B ended with {reason.strip(': ')!r} where the loss "
+            f"still has a slope of {slope:.3g}. The model keeps the best parameters that were "
+            "seen. Fit again with `max_attempts=5`, and check any kernel or transform of your own.",
+            OptimizationWarning,
+            stacklevel=1,
+        )
 
 
 def flatten(tensors: Iterable[Tensor]) -> np.ndarray:

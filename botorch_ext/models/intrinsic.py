@@ -2,11 +2,12 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from botorch.exceptions import ModelFittingError, UnsupportedError
+from botorch.exceptions import ModelFittingError, OptimizationWarning, UnsupportedError
 from botorch.utils.types import DEFAULT
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
@@ -156,9 +157,11 @@ class IntrinsicKrigingGP(DenseKrigingGP):
             try:
                 self._fit_kernel(sample, **settings)
                 fits.append((self._held_out_loss(sample), copy.deepcopy(self.state_dict())))
-            except (ModelFittingError, torch.linalg.LinAlgError):
+            except (ModelFittingError, torch.linalg.LinAlgError) as error:
                 if not any(order):
                     raise
+                message = f"The fit of order {order[0]} failed, so it cannot be chosen. {error}"
+                warnings.warn(message, OptimizationWarning, stacklevel=1)
         self.load_state_dict(min(fits, key=lambda fit: fit[0])[1])
 
     @torch.no_grad()

@@ -42,10 +42,7 @@ def fit_matern(
     timeout_sec: float | None = None,
     try_starts: bool = True,
 ) -> None:
-    """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would.
-
-    `options` are L-BFGS-B's, so with any it does all the work.
-    """
+    """Minimise the Kriging loss with trend basis `F`, as `minimize_loss` would."""
     owners = _owners(kernel, likelihood)
     parameters = [getattr(module, f"raw_{name}") for module, name in owners]
     priors = [getattr(module, f"{name}_prior") for module, name in owners]
@@ -79,11 +76,9 @@ def fit_matern(
         information[-1, -1] += within_sites / 2
         return information * np.outer(free, free) + np.diag(spread**-2)
 
-    # At this gradient the loss is within about 1e-4 of its minimum.
-    settings = {"gtol": 1e-2, **(options or {})}
     with torch.no_grad(), np.errstate(all="ignore"):  # the search steps back from what overflows
-        newton = None if options else curvature
-        search(parameters, objective, starts, settings, timeout_sec, curvature=newton)
+        # At this gradient the loss is within about 1e-4 of its minimum.
+        search(parameters, objective, starts, options, timeout_sec, curvature=curvature, gtol=1e-2)
 
 
 def _owners(kernel: Kernel, likelihood: GaussianLikelihood) -> list[tuple[Module, str]]:

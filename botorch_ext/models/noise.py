@@ -1,7 +1,8 @@
 """How the variance of one replication changes with x."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -107,7 +108,12 @@ class NoiseCurve(Module):
         state = (self.origin, self.lengthscale, self.knots, self.weights, self.offset)
         return partial(_curve, *fixed_copies(*state))
 
-    def fit(self, sites: Rows) -> None:
+    def fit(
+        self,
+        sites: Rows,
+        options: Mapping[str, Any] | None = None,
+        timeout_sec: float | None = None,
+    ) -> None:
         """Krige the log sample variances, allowing for their bias and their sampling variance."""
         self.weights.zero_()
         replicated = sites.known.isnan() & (sites.size > 1)
@@ -129,7 +135,8 @@ class NoiseCurve(Module):
         put_on_log_scale(tails.noise_covar, "noise", 0.2 * one, spread=2.0, floor=one)
         starts = lengthscale_starts(kernel, torch.ones_like(width))
         sample = Sample(X, y, 0 * y, error, zero, zero)
-        fit_matern(kernel, tails, sample, F, starts=starts, options={"gtol": 1e-2})
+        options = {"gtol": 1e-2, **(options or {})}
+        fit_matern(kernel, tails, sample, F, True, starts, options, timeout_sec)
         with torch.no_grad():
             K, lengthscale = kernel.forward(X, X), kernel.base_kernel.lengthscale[0]
             weights = KrigingSystem(K, tails.noise * error, F, y).weights()

@@ -23,12 +23,21 @@ from conformance import (
     seeded_torch,  # noqa: F401
 )
 from gpytorch.constraints import Interval
+from gpytorch.kernels import RBFKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import LinearMean
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood, SumMarginalLogLikelihood
-from helpers import close, fit, uniform
+from gpytorch.priors import LogNormalPrior
+from helpers import close, fit, noisy_rows, uniform
+from scipy.optimize import rosen, rosen_der
 
-from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.models import (
+    IntrinsicKrigingGP,
+    MultiScaleKernel,
+    StochasticKrigingGP,
+    additive_fit,
+    fitting,
+)
 
 
 def loss_of(model):
@@ -174,6 +183,110 @@ def test_a_failed_attempt_is_tried_again_from_elsewhere(how):
     starts.clear()
     with pytest.warns(OptimizationWarning, match="keeps its earlier parameters.*unlucky"):
         fit(model, max_attempts=1, **settings)
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """The options of each call of L-BFGS-B, and "newton" for each of Newton's method."""
+    calls, lbfgsb, newton = [], fitting.minimize, fitting.descend
+    monkeypatch.setattr(
+        fitting, "minimize", lambda *a, **k: calls.append(k["options"]) or lbfgsb(*a, **k)
+    )
+    monkeypatch.setattr(fitting, "descend", lambda *a: calls.append("newton") or newton(*a))
+    return calls
+
+
+@pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in MODELS),
+        ("intrinsic", {"order": "auto"}),
+        ("additive", {"estimation": "two-stage"}),
+        ("additive", {"num_regions": 5}),
+        (
+            "stochastic",
+            {"covar_module": MultiScaleKernel(2), "train_stream": torch.arange(90)[:, None] % 3},
+        ),
+    ],
+)
+def test_options_reach_every_search_of_a_fit(name, options, searches, monkeypatch):
+    monkeypatch.setattr(additive_fit, "_JOINT_SITES", 12)  # so that five regions are fitted alone
+    monkeypatch.setattr(additive_fit, "_FEWEST_JOINT_REGIONS", 2)
+    fit(MODELS[name](*draw(), **options), optimizer_kwargs={"options": {"maxiter": 2}})
+    assert len(searches) >= 2 + options.get("num_regions", 0)  # the first is the noise curve's
+    assert all(call != "newton" and call["maxiter"] == 2 for call in searches)
+
+
+def test_the_noise_curve_keeps_to_the_timeout():
+    hurried, brief = (
+        fit(StochasticKrigingGP(*draw()), optimizer_kwargs=settings).noise_curve.weights
+        for settings in ({"timeout_sec": 0}, {"options": {"maxiter": 1}})
+    )
+    close(hurried, brief)
+    assert not torch.allclose(hurried, fitted("stochastic").noise_curve.weights)
+
+
+class Misleading(RBFKernel):
+    """Its gradient is `factor` times the true one."""
+
+    def __init__(self, factor):
+        super().__init__(lengthscale_prior=LogNormalPrior(0.0, 1.0))
+        self.factor = factor
+
+    def forward(self, x1, x2, **params):
+        K = super().forward(x1, x2, **params)
+        if K.requires_grad:
+            K.register_hook(lambda gradient: self.factor * gradient)
+        return K
+
+
+@pytest.mark.parametrize(
+    ("factor", "message"), [(-1.0, "did not converge.*ABNORMAL"), (torch.nan, "failed.*gradient")]
+)
+def test_a_search_that_fails_is_reported(factor, message):
+    model = StochasticKrigingGP(*noisy_rows(), covar_module=Misleading(factor))
+    with pytest.warns(OptimizationWarning, match=message):
+        fit(model)
+    assert model.posterior(uniform(3, 2)).mean.isfinite().all()
+
+
+def test_running_out_of_the_default_iterations_is_reported():
+    x = torch.full((100,), -1.0, dtype=torch.float64)
+    with pytest.warns(OptimizationWarning, match="did not converge.*ITERATIONS"):
+        fitting.search([x], lambda x, _: (rosen(x), rosen_der(x)))
+
+
+@pytest.mark.parametrize("stalls", [1, 3])
+def test_a_stalled_attempt_is_tried_again_and_reported_only_if_it_is_kept(stalls, recwarn):
+    calls = []
+
+    def optimizer(mll):
+        calls.append(mll)
+        if len(calls) > stalls:
+            return fit_gpytorch_mll_scipy(mll)
+        warnings.warn("stalled", OptimizationWarning, stacklevel=1)
+        return fit_gpytorch_mll_scipy(mll, options={"maxiter": 1})
+
+    fit(StochasticKrigingGP(*draw()), optimizer=optimizer, max_attempts=3)
+    assert len(calls) == min(stalls + 1, 3)
+    assert [str(w.message) for w in recwarn] == ["stalled"] * (stalls == 3)
+
+
+def test_parameters_that_end_as_nan_are_put_back():
+    model = fitted("stochastic")
+    with pytest.warns(OptimizationWarning, match="earlier parameters.*NaN"):
+        fit(model, optimizer=lambda mll: mll.model.likelihood.raw_noise.data.fill_(torch.nan))
+    same_posterior(model, fitted("stochastic"))
+
+
+def test_an_order_that_cannot_be_fitted_is_reported():
+    class Brittle(IntrinsicKrigingGP):
+        def _loss(self, sample):
+            return super()._loss(sample) * (torch.nan if self.order[0] == 2 else 1)
+
+    with pytest.warns(OptimizationWarning, match="order 2 failed"):
+        assert fit(Brittle(*draw(), order="auto")).order == (1, 1)
 
 
 @pytest.mark.parametrize("settings", [{"max_attempts": 0}, {"max_atempts": 2}])
