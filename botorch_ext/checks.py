@@ -70,3 +70,21 @@ def read_floats(name: str, given: Any) -> np.ndarray:
     if array.dtype.kind not in "biuf" or sum(size > 1 for size in array.shape) > 1:
         raise ValueError(f"`{name}` must be a flat sequence of real numbers, not {given!r}.")
     return array.astype(float)
+
+
+def read_stream(given: Any) -> int:
+    """Return a stream's label exactly, with -1 for any negative one."""
+    is_float = isinstance(given, float | np.floating)
+    if not (float(given).is_integer() if is_float else isinstance(given, Integral | np.bool_)):
+        raise ValueError(f"the stream {given!r} is not a whole number. Give -1 if there is none.")
+    if int(given) >= 2**63:
+        raise ValueError(
+            f"the stream {given} does not fit in a signed 64-bit integer. Renumber the streams "
+            "from their exact labels, as `pandas.factorize` does."
+        )
+    if is_float and np.spacing(given) > 1:
+        raise ValueError(
+            f"the stream {given} is a float, and too large to have kept its last digits. Keep "
+            "streams as integers, or read them from a file with `dtype=str`."
+        )
+    return max(int(given), -1)

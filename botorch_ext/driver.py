@@ -17,7 +17,7 @@ from botorch_ext.optimizer.ledger import Ledger
 from botorch_ext.optimizer.outage import OutageWatch
 from botorch_ext.optimizer.problem import check_asks_ahead
 from botorch_ext.optimizer.study import Study
-from botorch_ext.outputs import names_of
+from botorch_ext.outputs import names_of, present
 from botorch_ext.result import Result
 from botorch_ext.running.chunks import Place, timed_out
 from botorch_ext.running.errors import SimulationError
@@ -177,10 +177,10 @@ class Driver:
 
     def _vetted(self, outcome: Outcome) -> Outcome:
         if isinstance(outcome, Output):
-            if (reason := self._study.mismatch(names := names_of(outcome.value))) is None:
+            if (reason := self._study.fault(outcome.value)) is None:
                 self._misspelt = None
-                return outcome
-            self._rule_out_a_misspelling(names)
+                return outcome._replace(value=present(outcome.value))
+            self._rule_out_a_misspelling(names_of(outcome.value))
             return Failure(f"returned a result that {reason}")
         if self._executor is not None and self._timeout and outcome == timed_out(self._timeout):
             self._warn(_LEFT_RUNNING)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from botorch_ext.checks import check_choice, check_count, read_floats, read_point
+from botorch_ext.checks import check_choice, check_count, read_point, read_stream
+from botorch_ext.estimate import Estimate
 from botorch_ext.extras import needs
 from botorch_ext.outputs import (
     COUNT,
@@ -28,6 +29,7 @@ from botorch_ext.outputs import (
 from botorch_ext.rounding import is_noise
 from botorch_ext.space import Space, as_space
 from botorch_ext.space.frames import Table, read_table, write_table
+from botorch_ext.space.pickling import pack_rule, unpack_rule
 
 NO_STREAM = -1
 # A method's shared streams come in blocks: stream `i` of block `b` has the label `b * BLOCK + i`.
@@ -37,6 +39,19 @@ BLOCK = 2**32
 def site_key(x: ArrayLike) -> bytes:
     """Identify a site by its exact coordinates, whatever their dtype or the sign of a zero."""
     return (np.asarray(x, dtype="<f8") + 0.0).tobytes()
+
+
+def read_streams(streams: Any, count: int) -> list[int]:
+    """The exact labels of the streams of `count` replications."""
+    streams = streams.detach().cpu().numpy() if hasattr(streams, "detach") else streams
+    # NumPy would make floats of a list whose integers fit no one type.
+    labels = np.asarray(streams, dtype=None if hasattr(streams, "dtype") else object).reshape(-1)
+    if len(labels) != count or np.ma.is_masked(streams):
+        raise ValueError("`streams` must hold one whole number for each of `values`.")
+    try:
+        return [read_stream(one.item() if hasattr(one, "detach") else one) for one in labels]
+    except ValueError as reason:
+        raise ValueError(f"In `streams`, {reason}") from None
 
 
 class _Store:
@@ -61,6 +76,27 @@ class _Store:
             for column in self.columns.values():
                 column.add_site()
         return self.index[key]
+
+    @property
+    def has_output(self) -> bool:
+        return self.replications > self.failures.sum()
+
+    @property
+    def first(self) -> Column:
+        """Any column will do to count a site's replications that did not fail."""
+        return next(iter(self.columns.values()))
+
+    def extend(self, site: int, outputs: Mapping[str | None, Numbers], count: int) -> None:
+        """Add `count` replications to every column, whether they have that output or not."""
+        if self.columns.keys() != outputs.keys() and not self.has_output:
+            self.columns = {name: Column([0] * len(self.index)) for name in outputs}
+        if None in outputs or None in self.columns:  # a lone output needs no name
+            outputs = dict(zip(self.columns, outputs.values(), strict=True))
+        for name in outputs:
+            if name not in self.columns:
+                self.columns[name] = Column([*map(len, self.first.values)])
+        for name, column in self.columns.items():
+            column.add(site, outputs.get(name) or Numbers(np.full(count, math.nan), None))
 
     def copy(self) -> "_Store":
         twin = _Store(0)
@@ -104,27 +140,22 @@ class Observations:
     def add(self, x: Any, values: Any, failures: int = 0, streams: ArrayLike | None = None) -> None:
         """Record the outputs `values` at `x`, and `failures` replications that gave none.
 
-        An output is a number or an `Estimate`, or a mapping from names to those. `streams` has a
-        whole number for each replication. Those with equal numbers, at any site, shared their
-        random numbers, unless the number is negative.
+        An output is a number or an `Estimate`, or a mapping from names to those, in which some
+        names may be missing, None or NaN. `streams` has a whole number for each replication. Those
+        with equal numbers, at any site, shared their random numbers, unless the number is negative.
         """
         point, outputs, store = self._read(x), read_outputs(values), self._store
         failures = check_count("failures", failures, minimum=0)
         count = self._check(point, outputs)
-        labels = None if streams is None else read_floats("streams", streams).reshape(-1)
-        if labels is not None and (len(labels) != count or (labels % 1).any()):
-            raise ValueError("`streams` must hold one whole number for each of `values`.")
+        labels = [] if streams is None else read_streams(streams, count)
         if not count + failures:
             return
         site = store.site(point)
+        if max(labels, default=NO_STREAM) >= 0:
+            own, done = store.streams.setdefault(site, array("q")), store.first.values[site]
+            extend(own, len(done), NO_STREAM, labels)
         if count:
-            if store.columns.keys() != outputs.keys() and not self.count.any():
-                store.columns = {name: Column(len(self)) for name in outputs}
-            if labels is not None and (labels >= 0).any():
-                own, done = store.streams.setdefault(site, array("q")), self._column.values[site]
-                extend(own, len(done), NO_STREAM, labels.clip(NO_STREAM).astype(np.int64).tolist())
-            for name, numbers in outputs.items():
-                store.columns.get(name, self._column).add(site, numbers)
+            store.extend(site, outputs, count)
         store.failures[site] += failures
         store.replications += count + failures
 
@@ -134,8 +165,11 @@ class Observations:
         return tuple(name for name in self._store.columns if name is not None)
 
     def of(self, output: str) -> "Observations":
-        """The same replications, not a copy, with the moments and values of the named `output`."""
-        if self.count.any():
+        """The same replications, not a copy, with the moments and values of the named `output`.
+
+        Its `count`, `values` and `streams` leave out the replications that did not return it.
+        """
+        if self._store.has_output:
             check_choice("output", output, self.outputs)
         twin = self._with(self._store)
         twin._shown = output
@@ -197,46 +231,51 @@ class Observations:
 
     def values(self, x: Any) -> np.ndarray:
         """The outputs at the site `x`, in the order in which they were added."""
-        site = self.index(self._read(x))
-        return np.array([] if site is None else self._column.values[site])
+        values = self._padded(x, self._column)
+        return values[~np.isnan(values)]
 
     def streams(self, x: Any) -> np.ndarray:
         """The stream of each of `values(x)`, or -1 where it was shared with no other output."""
-        return self._beside(x, self._store.streams, NO_STREAM)
+        return self._beside(x, self._store.streams, NO_STREAM)[self._has_it(x)]
 
     def standard_errors(self, x: Any) -> np.ndarray:
         """That of each of `values(x)`, or NaN where it was no `Estimate`."""
-        return self._beside(x, self._column.errors, math.nan)
+        return self._beside(x, self._column.errors, math.nan)[self._has_it(x)]
 
     def returned(self, x: Any) -> list[Any]:
         """What each replication at the site `x` returned, in a form that `add` takes."""
         return as_values(self._numbers(x))
 
+    def returned_streams(self, x: Any) -> list[int]:
+        """The stream of each of `returned(x)`."""
+        return self._beside(x, self._store.streams, NO_STREAM).tolist()
+
     def attempts(self, x: ArrayLike) -> int:
         """The replications at the site `x`, failed ones included."""
-        site = self.index(x)
-        return 0 if site is None else int(self._moments[COUNT, site] + self._store.failures[site])
+        site, store = self.index(x), self._store
+        return 0 if site is None else len(store.first.values[site]) + int(store.failures[site])
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each replication, which `from_frame` reads back whole.
 
-        There is a column for each variable and each output, which is NaN for a failure. An output
-        with no name is "output". Standard errors and "random_stream" are there if any is known.
+        There is a column for each variable and each output, which is NaN where there is none. An
+        output with no name is "output". Standard errors and "random_stream" are there if known.
         """
         with needs("pandas"):
             import pandas as pd
 
         k = len(self._store.columns)
-        parts = [np.empty((0, self.dim + 2 * k + 1))]
+        parts, streams = [np.empty((0, self.dim + 2 * k))], []
         for x, failures in zip(self.X, self.failures, strict=True):
-            streams = np.where(self.streams(x) < 0, np.nan, self.streams(x))
+            streams += self.returned_streams(x) + [NO_STREAM] * failures
             values, errors = zip(*self._numbers(x).values(), strict=True)
-            own = np.column_stack([*values, *errors, streams])
-            own = np.vstack([own, np.full((failures, 2 * k + 1), np.nan)])
+            own = np.vstack(
+                [np.column_stack([*values, *errors]), np.full((failures, 2 * k), np.nan)]
+            )
             parts.append(np.hstack([np.tile(x, (len(own), 1)), own]))
-        X, values, errors, streams = np.hsplit(np.vstack(parts), self.dim + k * np.arange(3))
+        X, values, errors = np.hsplit(np.vstack(parts), [self.dim, self.dim + k])
         space = self.space or Space([(-math.inf, math.inf)] * self.dim)
-        columns = write_table(Table(X, values, errors, streams[:, 0]), space, self.outputs)
+        columns = write_table(Table(X, values, errors, streams), space, self.outputs)
         return pd.DataFrame(
             {name: pd.Series(own, dtype=own.dtype) for name, own in columns.items()}
         )
@@ -245,10 +284,11 @@ class Observations:
     def from_frame(
         cls, frame: Any, space: Any, outputs: Sequence[str] | None = None
     ) -> "Observations":
-        """Read a pandas frame with a row for each replication. An empty output is a failure.
+        """Read a pandas frame with a row for each replication. A row with no output is a failure.
 
         Columns may come in any order, and others are passed over, as are empty rows. Stray spaces
-        and the letter case of names and categories do not matter. Points may lie beyond the bounds.
+        and letter case do not matter, nor does what joins the words of a header. Points may lie
+        beyond the bounds.
 
         Args:
             frame: Has a column for each variable: by its name, or else "x0", "x1" and so on.
@@ -262,12 +302,15 @@ class Observations:
         table = read_table(frame, space, names)
         observations._store.columns = {key: Column() for key in keys}  # even if no row has any
         for x, values, errors, stream in zip(*table, strict=True):
-            if np.isnan(values).any():
+            if np.isnan(values).all():
                 observations.add(x, [], failures=1)
                 continue
-            own = map(Numbers, values[:, None], errors[:, None])
-            returned = as_values(dict(zip(keys, own, strict=True)))
-            observations.add(x, returned, streams=None if math.isnan(stream) else [stream])
+            own = [
+                value if math.isnan(value + error) else Estimate(value, error)
+                for value, error in zip(values.tolist(), errors.tolist(), strict=True)
+            ]
+            returned = dict(zip(names, own, strict=True)) if names else own
+            observations.add(x, returned, streams=[stream])
         return observations
 
     def within(self, space: Space) -> "Observations":
@@ -298,14 +341,21 @@ class Observations:
         """An independent copy."""
         return self._with(self._store.copy())
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Observations":
+        return self.copy()
+
     def __getstate__(self) -> dict[str, Any]:
-        # A rule may be a lambda, which would keep a result from being pickled.
-        space = self.space and Space(self.space.codec.bounds, constraints=self.space.constraints)
-        return {**vars(self), "space": space}
+        if self.space is None or self.space.feasible is None:
+            return vars(self)
+        bare = Space(self.space.codec.bounds, constraints=self.space.constraints)
+        return {**vars(self), "space": bare, "rule": pack_rule(self.space.feasible)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_store" in state:
             vars(self).update(state)
+            if packed := vars(self).pop("rule", None):
+                bare, rule = state["space"], unpack_rule(packed)
+                self.space = Space(bare.codec.bounds, feasible=rule, constraints=bare.constraints)
             return
         # Version 0.1.0 stored each site's count, mean, spread and failures.
         vars(self).update(vars(Observations(state["dim"])))
@@ -315,8 +365,7 @@ class Observations:
 
     @property
     def _column(self) -> Column:
-        columns = self._store.columns
-        return columns.get(self._shown) or next(iter(columns.values()))
+        return self._store.columns.get(self._shown) or self._store.first
 
     @property
     def _moments(self) -> np.ndarray:
@@ -327,22 +376,34 @@ class Observations:
         vars(twin).update(vars(self), _store=store)
         return twin
 
+    def _padded(self, x: Any, column: Column) -> np.ndarray:
+        """An output of each replication at `x` that did not fail, or NaN if it lacks that one."""
+        site = self.index(self._read(x))
+        return np.array([] if site is None else column.values[site])
+
+    def _has_it(self, x: Any) -> np.ndarray:
+        return ~np.isnan(self._padded(x, self._column))
+
     def _numbers(self, x: Any) -> dict[str | None, Numbers]:
-        views = {name: self if name is None else self.of(name) for name in self._store.columns}
-        return {name: Numbers(v.values(x), v.standard_errors(x)) for name, v in views.items()}
+        return {
+            name: Numbers(self._padded(x, column), self._beside(x, column.errors, math.nan))
+            for name, column in self._store.columns.items()
+        }
 
     def _check(self, point: np.ndarray, outputs: Mapping[str | None, Numbers]) -> int:
         """The number of replications in `outputs`, if they can be added."""
+        is_empty = np.isnan([values for values, _ in outputs.values()]).all(0)
         for name, (values, _) in outputs.items():
-            if not np.isfinite(values).all():
+            if is_empty.any() or np.isinf(values).any():
                 raise ValueError(
                     f"`values` at x = {point.tolist()} hold NaN or infinity"
                     f"{'' if name is None else f' in the output {name!r}'}. Leave those "
                     "replications out, and count them in `failures`."
                 )
-        reason = mismatch([name for name in outputs if name is not None], self.outputs)
-        if len(values) and reason and self.count.any():
-            raise ValueError(f"`values` {reason}. Give every replication the same outputs.")
+        names = [name for name in outputs if name is not None]
+        reason = None if names and self.outputs else mismatch(names, self.outputs)
+        if len(values) and reason and self._store.has_output:
+            raise ValueError(f"`values` {reason}. Name the outputs of every replication.")
         return len(values)
 
     def _read(self, x: Any) -> np.ndarray:

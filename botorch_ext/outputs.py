@@ -16,7 +16,7 @@ MOMENTS = COUNT, MEAN, SPREAD, CUBES, LOWEST, HIGHEST, STATED = range(7)
 
 
 class Numbers(NamedTuple):
-    """One output of some replications, and its standard errors, NaN for none, if any has one."""
+    """One output of some replications, and its standard errors if any has one. NaN is none."""
 
     values: np.ndarray
     errors: np.ndarray | None
@@ -25,14 +25,14 @@ class Numbers(NamedTuple):
 def read_outputs(values: Any) -> dict[str | None, Numbers]:
     """Some replications' outputs by name, which is None for plain numbers.
 
-    Named outputs come as a mapping for each replication, or as one mapping of sequences.
+    Named outputs come as a mapping for each replication, or as one mapping of sequences. One that
+    a replication leaves out, or gives as None, is NaN.
     """
     if isinstance(values, list | tuple) and any(isinstance(v, Mapping) for v in values):
-        for value in values:
-            if reason := mismatch(names_of(value), names_of(values[0])):
-                raise ValueError(f"One of `values` {reason}. Give them all the same outputs.")
-        first = next(value for value in values if isinstance(value, Mapping))
-        values = {n: [v[n] if isinstance(v, Mapping) else v for v in values] for n in first}
+        names = [*dict.fromkeys(name for value in values for name in names_of(value))]
+        if not all(isinstance(v, Mapping) for v in values) and (reason := mismatch((), names)):
+            raise ValueError(f"One of `values` {reason}. Name its output.")
+        values = {n: [v.get(n) if isinstance(v, Mapping) else v for v in values] for n in names}
     if not isinstance(values, Mapping):
         return {None: _read_numbers("values", values)}
     found: dict[str | None, Numbers] = {
@@ -48,7 +48,9 @@ def read_outputs(values: Any) -> dict[str | None, Numbers]:
 
 
 def _read_numbers(name: str, values: Any) -> Numbers:
-    given = [values] if isinstance(values, Estimate) else values
+    given = [values] if values is None or isinstance(values, Estimate) else values
+    if isinstance(given, list | tuple):
+        given = [math.nan if value is None else value for value in given]
     if not isinstance(given, list | tuple) or not any(isinstance(v, Estimate) for v in given):
         return Numbers(read_floats(name, given).reshape(-1), None)
     pairs = [
@@ -61,14 +63,22 @@ def as_values(outputs: Mapping[str | None, Numbers]) -> list[Any]:
     """The `Value` of each replication, from which `read_outputs` would give `outputs`."""
     columns = {
         name: [
-            value if errors is None or math.isnan(errors[i]) else Estimate(value, errors[i])
+            value if errors is None or math.isnan(value + errors[i]) else Estimate(value, errors[i])
             for i, value in enumerate(values.tolist())
         ]
         for name, (values, errors) in outputs.items()
     }
     if None in columns:
         return columns[None]
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    rows = zip(*columns.values(), strict=True)
+    return [present(dict(zip(columns, row, strict=True))) for row in rows]
+
+
+def present(value: Any) -> Any:
+    """One replication's `value`, less the named outputs that are NaN."""
+    if not isinstance(value, Mapping):
+        return value
+    return {n: v for n, v in value.items() if isinstance(v, Estimate) or not math.isnan(v)}
 
 
 def names_of(value: Any) -> tuple[str, ...]:
@@ -97,13 +107,14 @@ class Column:
 
     Attributes:
         moments: A row of `MOMENTS` for each site, and spare rows.
-        values: Each site's outputs.
+        values: Each site's outputs, with NaN for a replication that returned only others.
         errors: Their standard errors, by site, as far as the last one that has any.
     """
 
-    def __init__(self, sites: int = 0) -> None:
-        self.moments = np.zeros((max(16, sites), len(MOMENTS)))
-        self.values = [array("d") for _ in range(sites)]
+    def __init__(self, earlier: Sequence[int] = ()) -> None:
+        """Begin after so many `earlier` replications at each site, which lacked this output."""
+        self.moments = np.zeros((max(16, len(earlier)), len(MOMENTS)))
+        self.values = [array("d", [math.nan] * count) for count in earlier]
         self.errors: dict[int, array[float]] = {}
 
     def add_site(self) -> None:
@@ -113,8 +124,10 @@ class Column:
 
     def add(self, site: int, numbers: Numbers) -> None:
         values, errors = numbers
-        _merge(self.moments[site], values)
-        self.moments[site, STATED] += math.nan if errors is None else errors @ errors
+        if (known := ~np.isnan(values)).any():
+            _merge(self.moments[site], values[known])
+            stated = math.nan if errors is None else errors[known] @ errors[known]
+            self.moments[site, STATED] += stated
         if errors is not None:
             own = self.errors.setdefault(site, array("d"))
             extend(own, len(self.values[site]), math.nan, errors.tolist())

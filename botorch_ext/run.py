@@ -201,10 +201,10 @@ class Run:
         return viable if viable.any() else ~viable
 
     def unvisited(self, X: np.ndarray) -> np.ndarray:
-        """The distinct rows of `X` that are viable and have never been simulated."""
+        """The distinct rows of `X` that are viable and have never been simulated or asked for."""
         X = distinct_rows(X)
         X = X[self.viable(X)]
-        return X[[self.observations.index(x) is None for x in X]]
+        return X[[not self.count_at(x) for x in X]]
 
     def require_budget(self, needed: int, reason: str) -> None:
         """Refuse a budget below `needed`, less the replications that the run starts from."""

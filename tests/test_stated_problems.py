@@ -193,6 +193,46 @@ def test_the_start_is_simulated_first_and_improved_on(method):
     assert 0 < low <= 10.25 - ((result.x - 3) ** 2).sum() <= high
 
 
+PLANS = {"today": 10.0, "new": 8.0, "other": 12.0}
+
+
+def day(x, rng):
+    """The days differ by 20 and the plans by 2."""
+    z = rng.normal(size=4)
+    return PLANS[x["plan"]] + 20 * z[0] + z[1 + [*PLANS].index(x["plan"])]
+
+
+@pytest.mark.parametrize("method", ["auto", "kn", "random"])
+def test_the_improvement_uses_shared_streams(method, tmp_path):
+    def run(**settings):
+        options = {"common_random_numbers": True} | ({"delta": 0.5} if method == "kn" else {})
+        space, start = {"plan": be.Categorical([*PLANS])}, {"plan": "today"}
+        return be.minimize(day, space, 600, method, x0=start, options=options, **settings)
+
+    first = run(journal=tmp_path / "run.jsonl")
+    later = run(observations=be.read_journal(tmp_path / "run.jsonl"))
+    for gain, (low, high) in (first.improvement, later.improvement):
+        assert abs(gain - 2) < high - low < 4
+    labels = later.observations.streams({"plan": "new"})
+    assert len({*labels}) == len(labels)
+
+
+@pytest.mark.parametrize("pairs", [4, 10])
+def test_a_paired_improvement_allows_for_the_choice_among_equals(pairs):
+    rng, covered = np.random.default_rng(0), 0
+    options = {"common_random_numbers": True}
+    for _ in range(100):
+        optimizer = be.Optimizer(
+            [(0, 20)], 999, maximize=False, method="random", options=options, x0=[0]
+        )
+        days = 20 * rng.normal(size=pairs)
+        for x in range(20):
+            optimizer.tell([x], days + rng.exponential(size=pairs), streams=range(pairs))
+        low, high = optimizer.result().improvement.interval
+        covered += low <= 0 <= high
+    assert covered >= 93
+
+
 def test_a_start_that_nothing_beats_is_the_answer():
     def needle(x, rng):
         return -5.0 * (np.abs(x - 0.3).max() < 1e-9) + rng.normal()

@@ -9,7 +9,8 @@ from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.rounding import is_noise
 from botorch_ext.run import Run
 
-_FEWEST_PAIRS = 8
+_FEWEST_PAIRS, _ENOUGH_PAIRS = 4, 8
+_WARINESS = 5  # divides the risk of fewer pairs than enough, which cannot show their skew
 _WORSE = 0.5  # the share of its interval's half-width by which an answer may trail a start
 
 
@@ -50,17 +51,17 @@ def _gain(run: Run, answer: Recommendation, x: np.ndarray) -> Measured | None:
     ]
     mean, (below, above) = run.sign * (start.mean - answer.mean), np.hypot(*sides)
     apart = Measured(mean, (float(mean - below), float(mean + above)))
-    paired = _paired_gain(run, answer.x, x)
+    paired = _paired_gain(run, answer, x)
     return paired if paired and np.ptp(paired.interval) < below + above else apart
 
 
-def _paired_gain(run: Run, answer: np.ndarray, start: np.ndarray) -> Measured | None:
+def _paired_gain(run: Run, answer: Recommendation, start: np.ndarray) -> Measured | None:
     """From the streams on which both have run, if there are enough and their differences vary."""
     data = run.observations
     labels, mine, theirs = np.intersect1d(
-        data.streams(answer), data.streams(start), return_indices=True
+        data.streams(answer.x), data.streams(start), return_indices=True
     )
-    gains = run.sign * (data.values(start)[theirs] - data.values(answer)[mine])[labels >= 0]
+    gains = run.sign * (data.values(start)[theirs] - data.values(answer.x)[mine])[labels >= 0]
     n = len(gains)
     if n < _FEWEST_PAIRS or np.abs(gains).max() > LARGEST:
         return None
@@ -69,7 +70,9 @@ def _paired_gain(run: Run, answer: np.ndarray, start: np.ndarray) -> Measured | 
     if not is_noise(np.median(np.abs(gains - np.median(gains)))[None], gains.mean()[None]).all():
         return None
     jump = (deviations**3).sum() / (deviations**2).sum()
-    ends = estimates.ends(
-        gains.mean(), gains.var(ddof=1) / n, n - 1, n, (max(0, -jump), max(0, jump))
-    )
+    # Unless the answer was fixed before these streams ran, their luck has flattered the gain.
+    rivals = max(1, run.sites - 1) if answer.chosen_after is None else 1
+    wariness = _WARINESS if n < _ENOUGH_PAIRS else 1
+    jumps, tests = (max(0, -jump), max(0, jump)), (rivals * wariness, wariness)
+    ends = estimates.ends(gains.mean(), gains.var(ddof=1) / n, n - 1, n, jumps, tests)
     return Measured(float(gains.mean()), ends)

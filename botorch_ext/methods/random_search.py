@@ -22,7 +22,8 @@ class RandomSearch(Method):
 
     Args:
         run: The run.
-        replications: The replications at each site. By default the design has at most 300 sites.
+        replications: The replications at each site. By default the design has at most 300 sites,
+            and a simulator that is said to be deterministic runs once at each.
         recommend: By the "posterior" mean of stochastic Kriging, or by the "sample" mean. The
             model assumes independent noise, so common random numbers imply "sample".
     """
@@ -35,6 +36,7 @@ class RandomSearch(Method):
     ) -> None:
         super().__init__(run)
         run.require_budget(2, "to compare two points")
+        self._runs_once = replications is None and bool(run.declared)
         if replications is None:
             replications = math.ceil(run.budget / MOST_SITES)
         self.replications = check_count("replications", replications)
@@ -49,8 +51,12 @@ class RandomSearch(Method):
     def batches(self) -> Plan:
         run = self.run
         X = run.space.sample(self.sites, run.rng)
-        counts = equal_allocation(np.zeros(len(X)), run.remaining)
         size = max(math.ceil(len(X) / _BATCHES), math.ceil(run.batch_size / self.replications))
+        while self._runs_once and run.is_deterministic:
+            if not len(X := run.unvisited(X)):
+                return "deterministic"
+            yield requests(X[: max(size, run.batch_size)], 1)
+        counts = equal_allocation(np.zeros(len(X)), run.remaining)
         while True:
             # Sites near failures are passed over, and a further design takes up their budget.
             viable = np.flatnonzero(run.viable(X))

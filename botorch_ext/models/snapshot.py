@@ -13,6 +13,8 @@ class Snapshot:
     trace. They are joined into one vector, so a comparison waits for the device only once.
     """
 
+    _is_inference = False  # for one that an earlier release has pickled
+
     def __init__(self, module: Module | None) -> None:
         parts = _parts(module)
         self._kinds = [type(part) for part in parts]
@@ -24,9 +26,12 @@ class Snapshot:
             for name, _ in named(recurse=False)
         ]
         self._layout, self._values = self._read(parts)
+        self._is_inference = torch.is_inference_mode_enabled()
 
     def matches(self, module: Module | None) -> bool:
         """Whether `module`, or a copy of it, still has these values, dtypes and devices."""
+        if self._is_inference != torch.is_inference_mode_enabled():
+            return False  # what is computed in inference mode can never take part in a gradient
         parts = _parts(module)
         if [type(part) for part in parts] != self._kinds:
             return False

@@ -23,6 +23,7 @@ from botorch_ext.running.journal import Journal, Record
 from botorch_ext.running.records import latest_terms
 
 _PICKLE_VERSION = 1
+_MOST_IDLE_ASKS = 10_000  # in a row: more than a loop makes that pauses to wait for its results
 
 
 class Optimizer:
@@ -51,6 +52,9 @@ class Optimizer:
         ...         optimizer.tell(request.x, [rng.normal(mean) for rng in request.generators()])
         >>> optimizer.result()
     """
+
+    _ledger: Ledger
+    _idle_asks = 0  # in a row that have come back empty, with no `tell` between
 
     def __init__(
         self,
@@ -90,17 +94,28 @@ class Optimizer:
 
         You may ask again before telling. The list is empty when the budget is all asked for, or
         when the method cannot go on without the pending results.
+
+        Raises:
+            RuntimeError: If a loop keeps asking in vain, after it has told as many results as are
+                pending at other points.
         """
         with self._writing():
-            return [NumberedRequest.of([task]) for task in self._ledger.ask()]
+            requests = [NumberedRequest.of([task]) for task in self._ledger.ask()]
+        self._idle_asks = 0 if requests else self._idle_asks + 1
+        if self._idle_asks >= 2 and self._study.strays:
+            self._report_a_standstill()
+        return requests
 
     def tell(
         self, x: Any, values: Any, failures: int = 0, streams: ArrayLike | None = None
     ) -> None:
         """Record outputs: in any order, in parts, and for points that were never asked for.
 
+        A replication that is known to have been told before counts once, with a warning.
+
         Args:
-            x: The point that was simulated.
+            x: The point that was simulated. A pending point is recognised if it has been rounded
+                by up to a thousandth of each variable's range.
             values: What each replication returned: a number, an `Estimate`, or a mapping of those.
             failures: The number of further replications that gave no output. They are charged to
                 the budget, and the search avoids places where most replications fail.
@@ -110,6 +125,7 @@ class Optimizer:
         delivery = self._study.read(x, values, failures, streams)
         with self._writing():
             self._ledger.tell(delivery)
+        self._idle_asks = 0
 
     def result(self) -> Result:
         """The recommendation from all that has been told. The run can go on afterwards."""
@@ -147,6 +163,21 @@ class Optimizer:
             source = "The pickle" if journal is None else f"The journal {journal.path}"
             self._ledger.resume([*self._records], source, keeps_pending=True)
         study.flush()
+
+    def _report_a_standstill(self) -> None:
+        """Results that were meant for the pending requests seem to have gone to other points."""
+        strays, pending = self._study.strays, self.pending
+        waiting = sum(request.replications for request in pending)
+        text = (
+            f"Nothing more can be asked until the {waiting} pending replications are told, as at "
+            f"x = {pending[0].x}. Meanwhile {strays} were told at other points. If those were "
+            "meant for the requests, tell `request.x` with more of its digits. To give up on one "
+            "of `pending`, tell it as `failures`."
+        )
+        if self._idle_asks == 2:
+            warnings.warn(text, stacklevel=3)
+        elif self._idle_asks >= _MOST_IDLE_ASKS and strays >= waiting:
+            raise RuntimeError(text)
 
     def _writing(self) -> AbstractContextManager[Any]:
         """The journal is held only for a step, so that it is free while you are away."""

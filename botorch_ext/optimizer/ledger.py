@@ -69,7 +69,7 @@ class Ledger:
     def tell(self, delivery: Delivery) -> None:
         """Pass on at once what a user has told. If it cannot be written, nothing changes."""
         self._write(delivery)
-        self.study.outstanding.settle(delivery.x, len(delivery.values) + delivery.failures)
+        self.study.outstanding.settle(delivery)
         self.study.receive(delivery)
         self._listen(delivery.x, zip(delivery.values, delivery.streams, strict=True))
 
@@ -150,6 +150,8 @@ class Ledger:
         for record in rest:
             starts += record["type"] == "stage" and "takes_over" not in record
             spent += records.replications_in(record)
+            if record["type"] == "batch" and any("stream" not in r for r in record["requests"]):
+                study.streams.block = None  # up to 0.2.0, only "auto" labelled its shared streams
         if spent > run.budget:
             raise JournalError(
                 f"{source} holds {spent} replications, which is more than `budget` = {run.budget}. "

@@ -1,5 +1,6 @@
 """Checking a problem, and that its method can honour it, before anything is simulated."""
 
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from botorch_ext import methods
 from botorch_ext.methods.base import CLAIMS, Method, Trait
 from botorch_ext.objectives.goal import CONFIDENCE, Goal
-from botorch_ext.observations import Observations
+from botorch_ext.observations import BLOCK, Observations
 from botorch_ext.run import Run
 from botorch_ext.space import Space, distinct_rows
 
@@ -45,12 +46,32 @@ def read_observations(observations: Observations | None, space: Space, goal: Goa
             f"`observations` have values of variable {space.codec.keys[j]!r} that have no place on "
             f"the scale of {space.variables[j]}. Leave those points out."
         )
-    if own.count.any() and (reason := goal.mismatch(own.outputs)):
+    if own.replications > own.failures.sum() and (reason := goal.mismatch(own.outputs)):
         raise ValueError(
             f"Each replication in `observations` {reason}. Correct the names, which for a table "
             "are the `outputs` of `Observations.from_frame`."
         )
-    return own if goal.objective is None else own.of(goal.objective)
+    return own if goal.objective is None else _with_goals_outputs(own, goal).of(goal.objective)
+
+
+def unused_block(observations: Observations) -> int:
+    """The first block of streams on which none of the `observations` ran."""
+    used = {label // BLOCK for x in observations.X for label in observations.returned_streams(x)}
+    return next(block for block in count() if block not in used)
+
+
+def _with_goals_outputs(given: Observations, goal: Goal) -> Observations:
+    """`given`, in which a replication that lacks an output of the `goal` has become a failure."""
+    total = given.replications - given.failures.sum()
+    if all(given.of(name).count.sum() == total for name in goal.outputs):
+        return given
+    own = Observations(given.space or given.dim)
+    for x in given.X:
+        values, streams = given.returned(x), given.returned_streams(x)
+        kept = [i for i, value in enumerate(values) if not goal.mismatch(value)]
+        failures = given.attempts(x) - len(kept)
+        own.add(x, [values[i] for i in kept], failures, [streams[i] for i in kept])
+    return own
 
 
 def read_device(device: torch.device | str) -> torch.device:

@@ -35,6 +35,7 @@ def result(
     if answer.model is not None and penalised(run).any():
         caveats.append(_TAMED)
     outputs = _outputs(run, answer)
+    caveats += _incomplete(run, answer)
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
     gain = improvement(run, answer)
@@ -87,6 +88,19 @@ def _nothing_feasible(run: Run, outputs: dict[str, Measured]) -> str:
     )
 
 
+def _incomplete(run: Run, answer: Recommendation) -> list[str]:
+    """Says what the estimate is of, for each output that some replications at the answer lack."""
+    data, notes = run.observations, []
+    total = len(data.values(answer.x))
+    for name in data.outputs:
+        if (count := len(data.of(name).values(answer.x))) < total:
+            meaning = (
+                "Its mean and interval are of those alone." if count else "It has no estimate."
+            )
+            notes.append(f"{count} of the {total} replications at x returned {name!r}. {meaning}")
+    return notes
+
+
 def _outputs(run: Run, answer: Recommendation) -> dict[str, Measured]:
     """Every named output at the answer: by the method if it says, and else by the site's own."""
     data, found = run.observations, {}
@@ -96,7 +110,8 @@ def _outputs(run: Run, answer: Recommendation) -> dict[str, Measured]:
             found[name] = Measured(answer.mean, answer.interval)
         elif answer.outputs and name in answer.outputs:
             found[name] = answer.outputs[name]
+        elif row is None or not data.of(name).count[row]:
+            found[name] = Measured(math.nan, _UNLIMITED)
         else:
-            assert row is not None
             found[name] = estimates.bystander(run.about(name), row, answer.chosen_after)
     return found

@@ -22,7 +22,8 @@ from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.optimizer import problem, report
 from botorch_ext.optimizer.isolation import in_callers_modes, isolated
-from botorch_ext.outputs import mismatch, read_outputs
+from botorch_ext.optimizer.telling import Teller
+from botorch_ext.outputs import mismatch, names_of, present
 from botorch_ext.result import Result, Step
 from botorch_ext.run import Request, Run, SharedBatch
 from botorch_ext.running.outstanding import Delivery, Outstanding
@@ -48,6 +49,7 @@ class Study:
 
     Attributes:
         outstanding: What has been asked for, and has not reached the method yet.
+        strays: The replications told at other points than the pending ones, while some were.
     """
 
     def __init__(
@@ -100,7 +102,9 @@ class Study:
         if not len(starts):
             run.space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
         self.streams = Streams(self.seed, run.observations.replications, run.common_random_numbers)
-        self.outstanding = Outstanding()
+        if run.common_random_numbers and not run.shares_blocks:
+            self.streams.block = problem.unused_block(run.observations)
+        self.outstanding, self.strays = Outstanding(), 0
         self._names = run.observations.outputs if run.observations.count.any() else None
         self._history: list[Step] = []
         self._reason: str | None = None
@@ -165,11 +169,21 @@ class Study:
         for key in [*self.run.pending]:
             self._count_pending_at(key)
 
+    def fault(self, value: Any) -> str | None:
+        """Why a replication that has returned `value` cannot be used, if it cannot."""
+        names, given = names_of(value), present(value)
+        for name in self.run.goal.outputs or names:
+            if name in names and name not in given:
+                return f"has nan for the output {name!r}"
+        return self.mismatch(names)
+
     def mismatch(self, names: tuple[str, ...]) -> str | None:
         """Why a replication with outputs of these `names` cannot be used, if it cannot.
 
-        The first that can be used sets the names for all the others.
+        It needs those that the goal names. Without any, the first one sets the lone output's name.
         """
+        if self.run.goal.outputs:
+            return self.run.goal.mismatch(names)
         if names == self._names:
             return None
         reason = self.run.goal.mismatch(names)
@@ -183,25 +197,29 @@ class Study:
             self._names = names
 
     def read(self, x: Any, values: Any, failures: int, streams: ArrayLike | None) -> Delivery:
-        """Check what a user tells. `Optimizer.tell` describes the arguments."""
-        point, told = self._match(x), Observations(self.space.dim)
-        count = len(next(iter(read_outputs(values).values())).values)
-        labels = self.outstanding.labels(point, count) if streams is None else streams
-        told.add(point, values, failures, labels)
-        if count and (reason := self.mismatch(told.outputs)):
-            raise ValueError(f"`values` {reason}. Correct it, and tell it again.")
-        return Delivery(point, told.returned(point), int(failures), told.streams(point).tolist())
+        """What is new in what a user tells. `Optimizer.tell` describes the arguments."""
+        point, told = self.space.encode(x), Observations(self.space.dim)
+        told.add(point, values, failures, streams)
+        returned = told.returned(point)
+        for value in returned:
+            if reason := self.fault(value):
+                raise ValueError(f"`values` {reason}. Correct it, and tell it again.")
+        labels = [] if streams is None else told.returned_streams(point)
+        teller = Teller(self.run, self.space, self.outstanding, self.streams.taken)
+        return teller.place(Delivery(point, returned, int(failures), labels))
 
     def receive(self, delivery: Delivery) -> None:
         """Pass on what has just been struck off `outstanding`, or was never asked for."""
         run, (x, values, failures, streams, drew) = self.run, delivery
         run.observations.add(x, values, failures, streams)
         run.spent += len(values) + failures
+        self.strays += (len(values) + failures) * (site_key(x) not in run.pending)
         if values:
             self.name_outputs(run.observations.outputs)
         if drew is not None:
             run.drew = run.drew or drew
         self._count_pending_at(site_key(x))
+        self.strays *= bool(run.pending)
 
     def flush(self) -> None:
         """Pass on all the outcomes that `outstanding` holds."""
@@ -288,16 +306,3 @@ class Study:
 
     def _recommend(self, final: bool) -> Recommendation:
         return no_worse_than_starts(self.run, self.method.recommend(final))
-
-    def _match(self, x: Any) -> np.ndarray:
-        """The site that `x` stands for: a pending one, rounded on its way, or itself."""
-        run, point = self.run, self.space.encode(x)
-        row = run.observations.index(point)
-        if site_key(point) in run.pending or (row is not None and run.inside[row]):
-            return point
-        for asked, _ in run.pending.values():
-            rounding = np.minimum(2.0**-23 * np.abs(asked), 1e-4 * run.space.width)  # as by float32
-            if (np.abs(point - asked) <= np.where(run.space.integer, 0, rounding)).all():
-                return asked
-        problem.check_inside("x", point, self.space)
-        return point

@@ -59,8 +59,10 @@ class Witness:
         """Whether any output's ranks at one site have shifted, or its two samples lie apart."""
         for name, (new, _) in read_outputs(values).items():
             data = self._earlier.of(name) if name in self._earlier.outputs else self._earlier
-            if len(old := data.values(x)) < _FEWEST:
-                return False
+            new, old = new[~np.isnan(new)], data.values(x)  # not every replication need have it
+            is_new = name not in (None, *data.outputs) and self._run.goal.objective is not None
+            if is_new or min(len(new), len(old)) < _FEWEST:
+                continue
             apart = max(new.min() - old.max(), old.min() - new.max())
             if apart > _MARGIN * max(np.ptp(old), np.ptp(new), 1e-6 * np.abs(old).max()):
                 return True

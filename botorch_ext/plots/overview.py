@@ -56,7 +56,8 @@ def effects(
         if rivals.run.space.categories[i]:
             plt.setp(ax.get_xticklabels(), rotation=25, ha="right", rotation_mode="anchor")
     for ax in panels[:: _COLUMNS if axes is None else len(panels)]:
-        ax.set_ylabel(f"change in {rivals.output or 'the mean'}")
+        where = ", where returned" * rivals.is_partial
+        ax.set_ylabel(f"change in {rivals.output or 'the mean'}{where}")
     keys: list[Any] = [
         Patch(color=c, alpha=0.3, label=zone) for zone, c in _ZONES.items() if zone in shown
     ]

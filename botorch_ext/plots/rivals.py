@@ -49,6 +49,7 @@ class Rivals:
 
     Attributes:
         x: The answer, as numbers.
+        is_partial: Whether only some replications have returned the output that is shown.
         margin: By how much a design may be worse than the answer, and still count as good.
     """
 
@@ -67,6 +68,10 @@ class Rivals:
         aims: dict[str, Any] = {"objective": result.objective, "maximize": result.maximize}
         data, limits = result.observations, result.subject_to
         self.run = Study(self.space, 10_000, observations=data, subject_to=limits, **aims).run
+        shown = self.run.about(self.output) if self.output else self.run
+        self.is_partial = bool((shown.observations.count < self.run.observations.count).any())
+        if not shown.sites:
+            raise ValueError(f"No replication in the space has returned {output!r}. Plot another.")
         self.margin = _read_margin(result, margin)
         self._cube, self._models = Cube(self.run.space), dict[str | None, StochasticKrigingGP]()
         evidence = Gatherer(self.run, self._cube)()

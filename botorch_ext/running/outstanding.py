@@ -1,7 +1,6 @@
 """The replications that have been asked for, from then until they are passed on to a method."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,15 +59,15 @@ class Outstanding:
             for part in _without(tasks, self._outcomes.get(key, ()))
         ]
 
-    def labels(self, x: np.ndarray, count: int) -> list[int]:
-        """The streams of the next `count` outputs at `x`, if they come in the order asked for."""
-        own = (task.label(i) for task in self.tasks.get(site_key(x), ()) for i in task.indices)
-        return list(islice(chain(own, repeat(NO_STREAM)), count))
+    def labels(self, x: np.ndarray) -> list[int]:
+        """The streams of the replications at `x`, in the order asked for."""
+        return [task.label(i) for task in self.tasks.get(site_key(x), ()) for i in task.indices]
 
-    def settle(self, x: np.ndarray, count: int) -> None:
-        """Strike off the first `count` replications at `x`, which were passed on unnumbered."""
-        indices = (i for task in self.tasks.get(site_key(x), ()) for i in task.indices)
-        self._strike(site_key(x), [*islice(indices, count)])
+    def settle(self, delivery: Delivery) -> None:
+        """Strike off what a user has told: the replications on its streams, and else the first."""
+        key, told = site_key(delivery.x), {*delivery.streams} - {NO_STREAM}
+        turns = [(t.label(i) not in told, i) for t in self.tasks.get(key, ()) for i in t.indices]
+        self._strike(key, [i for _, i in sorted(turns)[: len(delivery.values) + delivery.failures]])
 
     def deliveries(self) -> Iterator[Delivery]:
         """What has come in, in an order that timing cannot change."""

@@ -183,7 +183,7 @@ def header_record(space: Space, domain: Domain, given: Observations, **settings:
     }
     described |= {name: value for name, value in further.items() if value}
     observations = [
-        _write_site(x, given.returned(x), int(failures), given.streams(x).tolist(), space.codec)
+        _write_site(x, given.returned(x), int(failures), given.returned_streams(x), space.codec)
         for x, failures in zip(given.X, given.failures, strict=True)
     ]
     header = {"type": "header", "space": described, **settings, "observations": observations}
@@ -233,7 +233,7 @@ def follow(
             case _:
                 yield from outstanding.drain()
                 if isinstance(event, Delivery):
-                    outstanding.settle(event.x, len(event.values) + event.failures)
+                    outstanding.settle(event)
                 elif isinstance(event, Stage) and not event.keeps_pending:
                     outstanding.tasks.clear()
                 yield event

@@ -63,14 +63,16 @@ def _read_mapping(returned: Mapping[Any, Any]) -> Value | Failure:
         return Failure(f"returned {returned!r:.80}, which does not map names to numbers")
     values = {}
     for name, given in returned.items():
-        if isinstance(value := _read_number(given, f" for the output {name!r}"), Failure):
+        value = _read_number(math.nan if given is None else given, name)
+        if isinstance(value, Failure):
             return value
         values[str(name)] = value
     return values
 
 
-def _read_number(output: Any, where: str = "") -> float | Estimate | Failure:
-    stated = None
+def _read_number(output: Any, name: str | None = None) -> float | Estimate | Failure:
+    """An output that has a `name` may be NaN, since only the study knows whether it is needed."""
+    stated, where = None, "" if name is None else f" for the output {name!r}"
     try:
         if isinstance(output, Estimate):
             stated, output = output, output.mean
@@ -82,4 +84,6 @@ def _read_number(output: Any, where: str = "") -> float | Estimate | Failure:
         value = float(number)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         return Failure(f"returned {output!r:.80}{where}, which is not one real number", error)
+    if name is not None and math.isnan(value):
+        return value
     return stated or value if math.isfinite(value) else Failure(f"returned {value}{where}")

@@ -55,18 +55,21 @@ class Streams:
         given: The number of replications that the run started from. It is part of the key, so that
             a run started from another's observations never repeats that run's draws.
         common: Leave the site out of the key, which gives common random numbers.
+        block: If given, replication `i` at every site has stream `i` of this block.
         taken: The numbers used so far, by `site_key`.
     """
 
     seed: int
     given: int = 0
     common: bool = False
+    block: int | None = None
     taken: dict[bytes, int] = field(default_factory=dict)
 
     def next(self, x: np.ndarray, size: int, block: int | None = None) -> Task:
         """The next `size` replications at `x`, on the first streams of `block` if one is given."""
         first = self.taken.get(site_key(x), 0)
-        shift = None if block is None else block * BLOCK - first
+        shift = None if self.block is None else self.block * BLOCK
+        shift = shift if block is None else block * BLOCK - first
         return Task(np.array(x, dtype=float), 0, first, size, shift)
 
     def claim(self, task: Task, alone: bool = False) -> Task:
@@ -75,7 +78,7 @@ class Streams:
         text = b"%d,%d," % (self.seed, self.given) + (b"" if self.common and not alone else site)
         self.taken[site] = task.first + task.size
         key = int.from_bytes(hashlib.blake2b(text, digest_size=16).digest(), "little")
-        return task._replace(key=key)
+        return task._replace(key=key, shift=None if alone else task.shift)
 
 
 def position(rng: np.random.Generator) -> tuple[Any, int]:

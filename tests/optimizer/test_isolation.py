@@ -93,6 +93,8 @@ def test_an_optimizer_goes_on_in_any_state_and_its_model_has_gradients(mode):
         assert state() == before
     assert answer(result) == answer(plain.result())
     X = torch.tensor([[2.0]], dtype=torch.float64, requires_grad=True)
+    with torch.inference_mode():
+        result.model.posterior(X)  # which must leave nothing behind that has no gradient
     result.model.posterior(X).mean.backward()
     assert X.grad > 0
 

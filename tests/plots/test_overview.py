@@ -66,6 +66,18 @@ def test_effects_of_another_output_on_given_axes(result):
     np.testing.assert_allclose(change, result.x["size"] - values, atol=0.2)
 
 
+def test_effects_of_an_output_that_only_some_replications_return():
+    def simulate(x, rng):
+        load = {"load": 3 * x[0] + rng.normal(0, 0.05)} if rng.random() < x[0] else {}
+        return {"cost": (x[0] - 0.7) ** 2 + rng.normal(0, 0.05), **load}
+
+    result = minimize(simulate, [(0, 1)], 120, "random", objective="cost")
+    (ax,) = plots.effects(result, output="load")
+    values, change = (np.array(own) for own in ax.lines[0].get_data())
+    assert ax.get_ylabel() == "change in load, where returned"
+    np.testing.assert_allclose(change[50:], 3 * (values[50:] - result.x[0]), atol=0.2)
+
+
 def test_alternatives_are_feasible_truly_as_good_and_unlike(result):
     ax = plots.alternatives(result, margin=0.6, most=6)
     heights = np.array([line.get_ydata() for line in ax.lines if line.get_marker() == "."])
