@@ -124,7 +124,7 @@ class Driver:
             if not self._run.sites:
                 raise SimulationError(f"All {self._run.spent} replications so far have failed.")
             self._check_generator(finished=True)
-            result = study.result(stop_reason=reason)
+            result = self._ledger.result(reason)
         except BaseException as error:
             reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
             study.flush()

@@ -38,6 +38,10 @@ class PrecisionStudy(Study):
         self._target = target
         super().__init__(*arguments, **keywords)
 
+    @property
+    def target(self) -> dict[str, float]:
+        return self._target._asdict()
+
     def mismatch(self, names: tuple[str, ...]) -> str | None:
         if len(names) > 1:
             return f"has the outputs {[*names]}, where `fit_to_precision` takes one number"

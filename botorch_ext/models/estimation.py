@@ -117,8 +117,9 @@ class EstimableModel(PooledModel):
         seconds, began = own.get("timeout_sec"), time.monotonic()
 
         def attempt(is_retry: bool) -> float | None:
-            restart = {"try_starts": False} if is_retry else {}
-            found = search() if search else self._fit_parameters(sample, **own, **restart)
+            found = None if search is None else search()
+            if search is None:
+                self._fit_parameters(sample, **own, **({"try_starts": False} if is_retry else {}))
             if any(parameter.isnan().any() for parameter in self.parameters()):
                 raise ModelFittingError("The optimiser ended at parameters that are NaN.")
             return getattr(found, "fval", None)

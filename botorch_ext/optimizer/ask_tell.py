@@ -129,7 +129,7 @@ class Optimizer:
 
     def result(self) -> Result:
         """The recommendation from all that has been told. The run can go on afterwards."""
-        return self._study.result()
+        return self._ledger.result()
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -2,16 +2,19 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import ExitStack
 from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 
+from botorch_ext.optimizer.ending import Ending
 from botorch_ext.optimizer.study import Study
 from botorch_ext.optimizer.witness import Witness
+from botorch_ext.result import Result
 from botorch_ext.running import records
 from botorch_ext.running.errors import JournalError
-from botorch_ext.running.journal import Record
+from botorch_ext.running.journal import VERSION, Journal, Record
 from botorch_ext.running.outstanding import Delivery
 from botorch_ext.running.records import Batch, Caveat, Control, Event, Outage, Results, Stage
 from botorch_ext.running.replication import Outcome, Output
@@ -35,7 +38,7 @@ class Ledger:
 
     def __init__(self, study: Study, books: Iterable[Book] = ()) -> None:
         self.study, self.books = study, [*books]
-        self._codec = study.space.codec
+        self._codec, self._ending = study.space.codec, Ending(study)
         self._witness = Witness(study.run, study.run.observations.copy())
 
     def ask(self) -> list[Task]:
@@ -79,12 +82,33 @@ class Ledger:
             self.study.outstanding.discard(task)
         self._write(Outage(tasks))
 
+    def result(self, stop_reason: str | None = None) -> Result:
+        """The study's result. That of a finished run is recorded, and given again from then on.
+
+        A journal must not be held, since it is opened for this.
+        """
+        result = self.study.result(stop_reason=stop_reason)
+        if not self.books:
+            return result
+        result, answer = self._ending.conclude(result)
+        if answer is not None:
+            try:
+                with ExitStack() as held:
+                    for journal in (book for book in self.books if isinstance(book, Journal)):
+                        held.enter_context(journal)
+                    self._write(answer)
+                self._ending.see(answer)
+            except JournalError as error:
+                warnings.warn(f"The run's answer could not be recorded. {error}", stacklevel=1)
+        return result
+
     def resume(self, past: Iterable[Record], source: str, keeps_pending: bool) -> None:
         """Bring the study to where the `past` ends. That is read twice.
 
         The method is answered from the record for as long as it asks what it asked before, under
         the terms that it had then. Another release or processor may make it ask for something
         else. It then starts afresh from all the recorded outputs, so that none is wasted.
+        A run that had finished on the present terms stays finished, and its record as it is.
 
         Args:
             past: The records, of which there may be none.
@@ -93,15 +117,18 @@ class Ledger:
         """
         study, run = self.study, self.study.run
         terms, fresh_starts, is_replaying = study.terms, self._survey(past, source), False
+        last_terms = None
         for event in records.follow(islice(past, 1, None), self._codec, study.outstanding):
+            self._ending.see(event)
             match event:
                 case Delivery():
                     study.receive(event)
                 case Stage(earlier_terms, _, takes_over):
                     study.count_pending()
                     fresh_starts -= not takes_over
+                    last_terms = terms | earlier_terms
                     if is_replaying := is_replaying if takes_over else not fresh_starts:
-                        study.set_terms(**terms | earlier_terms)
+                        study.set_terms(**last_terms)
                         study.restart(takes_over)
                 case Batch(tasks):
                     is_replaying = is_replaying and self._asks_again(event)
@@ -111,8 +138,10 @@ class Ledger:
                     study.expect([study.claim(task, alone=True) for task in tasks])
                 case Caveat(text):
                     run.doubt = text
-        if not is_replaying or study.terms != terms:
-            study.set_terms(**terms)
+        study.set_terms(**terms)
+        version = next(iter(past), {}).get("version", 2)  # the pickles of 0.2.0 state none
+        is_over = last_terms == terms and self._ending.restore(version, is_replaying)
+        if last_terms != terms or not (is_replaying or is_over):
             self._begin_stage(keeps_pending, takes_over=is_replaying)
         earlier = run.observations.copy()
         for x, values, failures, streams, _ in study.outstanding.deliveries():
@@ -139,7 +168,7 @@ class Ledger:
         )
         if (stored := next(rest, None)) is None:
             for book in self.books:
-                book.append(header)
+                book.append({"version": VERSION, **header})
             return 0
         records.check_header(source, stored, header)
         if stored.get("version") == 1:  # in which sites shared streams only on request

@@ -253,6 +253,15 @@ class Study:
         run, goal = self.run, self.run.goal
         return {"budget": run.budget, "tolerance": goal.tolerance, "confidence": goal.confidence}
 
+    @property
+    def target(self) -> dict[str, float]:
+        """What else decides when the run ends, and may change without a new stage."""
+        return {}
+
+    def stop(self, reason: str) -> None:
+        """Ask for nothing more, until the next `restart`."""
+        self._reason = reason
+
     def set_terms(self, budget: int, tolerance: float | None, confidence: float) -> None:
         """Change them. The method must then `restart`."""
         self.run.budget = budget

@@ -63,8 +63,16 @@ class Caveat(NamedTuple):
     text: str
 
 
+class Answer(NamedTuple):
+    """What a finished run gave: its point, other attributes of its `result`, and any `target`."""
+
+    x: np.ndarray
+    result: dict[str, Any]
+    target: dict[str, float]
+
+
 # A `Delivery` is what a user has told an `Optimizer`.
-Event = Stage | Batch | Control | Results | Delivery | Outage | Caveat
+Event = Stage | Batch | Control | Results | Delivery | Outage | Caveat | Answer
 _TERMS = ("budget", "tolerance", "confidence")
 _OF_TASKS: dict[str, Any] = {"batch": Batch, "control": Control, "outage": Outage}
 
@@ -86,6 +94,9 @@ def to_record(event: Event, codec: Codec) -> Record:
             return {"type": "told", **_write_site(x, values, failures, streams, codec)}
         case Caveat(text):
             return {"type": "caveat", "text": text}
+        case Answer(x, result, target):
+            plain = json.loads(json.dumps(result, default=_plain), parse_constant=_write_constant)
+            return {"type": "answer", "x": codec.to_json(x), "result": plain, "target": target}
 
 
 def from_record(record: Record, codec: Codec) -> Event:
@@ -106,6 +117,9 @@ def from_record(record: Record, codec: Codec) -> Event:
             return _read_site(record, codec)
         case "caveat":
             return Caveat(record["text"])
+        case "answer":
+            result = json.loads(json.dumps(record["result"]), object_hook=_read_constant)
+            return Answer(codec.encode(record["x"]), result, record["target"])
     raise JournalError(
         f"The journal has a record of the unknown type {record['type']!r}. Upgrade botorch_ext."
     )
@@ -145,6 +159,15 @@ def _read_site(record: Record, codec: Codec) -> Delivery:
     values = [*map(_read, record["values"])]
     streams = record.get("streams", [-1] * len(values))
     return Delivery(codec.encode(record["x"]), values, record["failures"], streams)
+
+
+def _write_constant(name: str) -> Record:
+    """JSON has no infinity and no NaN."""
+    return {"float": name}
+
+
+def _read_constant(record: Record) -> Any:
+    return float(record["float"]) if isinstance(record.get("float"), str) else record
 
 
 def _written(value: Value) -> Any:
@@ -215,7 +238,7 @@ def check_header(source: str, stored: Record, header: Record) -> None:
 
 def follow(
     records: Iterable[Record], codec: Codec, outstanding: Outstanding
-) -> Iterator[Stage | Batch | Control | Delivery | Caveat]:
+) -> Iterator[Stage | Batch | Control | Delivery | Caveat | Answer]:
     """Go through the records after the header, and give outputs as and when a method got them.
 
     The caller must add the tasks of each `Batch` and `Control` to `outstanding`. What has come in
@@ -228,7 +251,7 @@ def follow(
             case Outage(tasks):
                 for task in tasks:
                     outstanding.discard(task)
-            case Control() | Caveat():
+            case Control() | Caveat() | Answer():
                 yield event
             case _:
                 yield from outstanding.drain()
