@@ -138,13 +138,14 @@ def test_a_process_pool_that_ends_in_mid_run_is_an_error(end, tmp_path):
         pool.kill_workers() if end == "kill_workers" else pool.shutdown(cancel_futures=True)
 
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    if end != "death":
-        threading.Thread(target=end_it, daemon=True).start()
+    ender = threading.Thread(target=end_it if end != "death" else None, daemon=True)
+    ender.start()
     kept, error = run_on(OnExecutor(simulate, pool, None), 50, width=6)
     assert "executor is alive" in str(error)
     # A worker that is killed from outside may be just about to send its last outcome.
     assert 0 <= log.stat().st_size - len(kept) <= (end == "kill_workers")
     assert len(kept) >= 2
+    unless_it_hangs(ender.join)  # a pool cannot be shut down from two threads at once
     unless_it_hangs(pool.shutdown)
 
 
