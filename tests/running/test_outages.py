@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_ext import Optimizer, SimulationError, Space, minimize, read_journal
+from botorch_ext import Observations, Optimizer, SimulationError, Space, minimize, read_journal
 
 SQUARE = [(0, 1)] * 2
 QUICK = {"method": "random", "options": {"recommend": "sample", "replications": 2}}
@@ -116,6 +116,64 @@ def test_a_small_change_in_another_output_shows_at_the_same_site():
     )
     with pytest.warns(UserWarning, match="seems to have changed"):
         second.tell([0.5], told(2, 1))
+
+
+def cost_and_wait(x, rng):
+    return {"cost": 20 + bowl(x, rng), "wait": (2 - x[0]) * rng.lognormal(0, 0.2)}
+
+
+def told_in_turn(simulate, seed, **settings):
+    """Tell a study 60 replications at scattered sites, which needs no model."""
+    rng = np.random.default_rng(seed)
+    study = Optimizer(SQUARE, 60, maximize=False, objective="cost", **settings)
+    for x in rng.random((60, 2)):
+        study.tell(x, [simulate(x, rng)])
+
+
+@pytest.fixture(scope="module")
+def earlier():
+    data, rng = Observations(2), np.random.default_rng(0)
+    for x in rng.random((60, 2)):
+        data.add(x, [cost_and_wait(x, rng)])
+    return data
+
+
+@pytest.mark.parametrize("output", ["cost", "wait"])
+@pytest.mark.parametrize(
+    ("scale", "offset"), [(60, 0), (1e3, 0), (1e-3, 0), (1e-2, 0), (-1, 0), (1, 273), (1, -273)]
+)
+def test_other_units_are_noticed_at_new_sites(output, scale, offset, earlier):
+    def simulate(x, rng):
+        return (found := cost_and_wait(x, rng)) | {output: scale * found[output] + offset}
+
+    with pytest.warns(UserWarning, match="seems to have changed"):
+        told_in_turn(simulate, 1, observations=earlier, subject_to={"wait": (None, 1.5)})
+
+
+@pytest.mark.parametrize("scale", [60, 0.01])
+def test_other_units_are_noticed_in_a_journal_whose_outputs_lie_around_zero(scale, tmp_path):
+    minimize(bowl, SQUARE, 60, journal=tmp_path / "run", **QUICK)
+    with pytest.warns(UserWarning, match="seems to have changed"):
+        minimize(
+            lambda x, rng: scale * bowl(x, rng), SQUARE, 120, journal=tmp_path / "run", **QUICK
+        )
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_same_units_raise_no_alarm(earlier):
+    for seed in range(1, 11):
+        told_in_turn(cost_and_wait, seed, observations=earlier, subject_to={"wait": (None, 1.5)})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_search_that_goes_straight_to_the_floor_of_a_valley_raises_no_alarm():
+    data, rng = Observations(5), np.random.default_rng(0)
+    for x in rng.random((60, 5)):
+        data.add(x, [(x[0] - 0.3) ** 2])
+    study = Optimizer([(0, 1)] * 5, 60, maximize=False, observations=data)
+    for x in rng.random((60, 5)):
+        x[0] = rng.normal(0.3, 1e-3)
+        study.tell(x, [(x[0] - 0.3) ** 2])
 
 
 UNCHANGED = {
