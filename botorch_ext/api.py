@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, Unpack
 
 from botorch_ext.checks import check_choice, check_confidence, check_number
-from botorch_ext.driver import Driver, RunSettings
 from botorch_ext.methods.bounded_error import RULES, Target
 from botorch_ext.observations import Observations
+from botorch_ext.optimizer.driver import Driver, RunSettings
 from botorch_ext.optimizer.study import Aims, Study
 from botorch_ext.precision import PrecisionResult, PrecisionStudy
 from botorch_ext.result import Result
