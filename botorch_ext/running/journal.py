@@ -39,8 +39,8 @@ def journal_path(path: str | os.PathLike[str]) -> Path:
     text = given if os.path.isfile(given) else os.path.expanduser(given)
     if "\0" in text or not os.path.basename(text) or os.path.isdir(text):
         raise JournalError(
-            f"The journal {given!r} is not a regular file: it is a folder, or no valid name. End "
-            "the path with a file's name, such as 'run.jsonl'."
+            f"Cannot open the journal {given!r}: it is a folder, or no valid name. End the path "
+            "with a file's name, such as 'run.jsonl'."
         )
     if not os.path.isdir((found := Path(os.path.realpath(text))).parent):
         raise JournalError(
