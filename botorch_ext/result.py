@@ -54,6 +54,10 @@ class Result:
             this. It is infinite where the data cannot support a bound, or the method has none.
         maximize: The direction. With `objective`, `subject_to`, `tolerance` and `confidence`, it
             says what was asked.
+        models: A `StochasticKrigingGP` of the whole space for each output, by name, or under
+            "output" if it has none. Each is fitted when it is first read.
+        local_model: The `TrustRegionGP` by which `auto` chose `x`, in the user's units.
+        trust_region: The `TrustRegion` that it was fitted in.
     """
 
     x: Any
@@ -77,9 +81,14 @@ class Result:
     subject_to: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     tolerance: float | None = None
     confidence: float = 0.95
+    models: Mapping[str, Any] = field(default_factory=dict)
+    local_model: Any = None
+    trust_region: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"outputs": {}, "subject_to": {}, **state})  # 0.1.0 stored neither
+        vars(self).update(
+            {"outputs": {}, "subject_to": {}, "models": {}, **state}
+        )  # of earlier releases
 
     def __repr__(self) -> str:
         rows = self._summary()

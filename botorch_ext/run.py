@@ -160,6 +160,11 @@ class Run:
         )
         return self.drew is False and bool(beyond_chance)
 
+    @property
+    def awaits_variation(self) -> bool:
+        """Whether the simulator is random, although no repeat has shown it."""
+        return bool(self.drew and not self.declared and not self.is_noisy)
+
     def about(self, output: str, sign: float = 1.0) -> "Run":
         """The run as it stands, if that `output` were the objective and had this `sign`."""
         return replace(self, observations=self.observations.of(output), maximize=sign < 0)

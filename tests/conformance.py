@@ -18,6 +18,7 @@ from botorch_ext.models import (
     IntrinsicKrigingGP,
     LatticeGMRF,
     StochasticKrigingGP,
+    TrustRegionGP,
 )
 
 # BoTorch would spend a minute compiling a faster qLogNEHVI. Its Python version will do.
@@ -33,6 +34,7 @@ MODELS = {
     "intrinsic": partial(IntrinsicKrigingGP, order=1),
     "additive": partial(AdditiveGlobalLocalGP, num_regions=2),
     "lattice": partial(LatticeGMRF, space=BOUNDS),
+    "local": partial(TrustRegionGP),
 }
 CRITERIA = [getattr(acquisition, name) for name in acquisition.__all__ if name[0].isupper()]
 

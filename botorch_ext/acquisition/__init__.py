@@ -26,6 +26,7 @@ from botorch_ext.acquisition.quantile import (
     KrigingQuantile,
     LogExpectedQuantileImprovement,
 )
+from botorch_ext.acquisition.region import RegionKnowledgeGradient
 
 __all__ = [
     "ApproximateKnowledgeGradient",
@@ -44,6 +45,7 @@ __all__ = [
     "LogReinterpolatedExpectedImprovement",
     "ModifiedExpectedImprovement",
     "PluginExpectedImprovement",
+    "RegionKnowledgeGradient",
     "ReinterpolatedExpectedImprovement",
     "optimality_gap",
 ]

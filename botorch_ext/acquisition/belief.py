@@ -1,6 +1,7 @@
 """What a model believes about candidates and a baseline, signed so that lower is better."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise.utils import get_train_inputs, get_train_targets
 from torch import Tensor
 
-from botorch_ext.linalg.cholesky import stable_cholesky
+from botorch_ext.linalg.cholesky import stable_cholesky, whiten
 from botorch_ext.models.base import SimulationGP
 from botorch_ext.models.batch import ModelBatch
 from botorch_ext.models.data import Rows, input_scale, pool
@@ -62,8 +63,10 @@ class Belief(ABC):
     def noise(self, X: Tensor) -> Tensor:
         """The `b x q` variances that the model expects of observations at `X`."""
 
-    @abstractmethod
-    def _baseline_covariance(self) -> Tensor: ...
+    def _baseline_covariance(self) -> Tensor:
+        covariance = self.joint(self.X[None], within=True, to_baseline=False).within
+        assert covariance is not None
+        return covariance[0]
 
     @property
     def rivals(self) -> Tensor:
@@ -206,9 +209,6 @@ class SolverBelief(Belief):
         means = torch.cat([self.mean.expand(len(X), -1), at_X.mean], -1)
         return means, reader.scale**2 * torch.cat(cross, -1), reader.scale**2 * among
 
-    def _baseline_covariance(self) -> Tensor:
-        return self._reader.covariance(self._baseline, self._baseline)
-
 
 class _PosteriorBelief(Belief):
     """Works through `model.posterior`, so it serves any model whose posterior is Gaussian."""
@@ -243,9 +243,6 @@ class _PosteriorBelief(Belief):
         difference = self._moments(X, observation_noise=True)[1] - self._moments(X)[1]
         return difference.diagonal(dim1=-2, dim2=-1)
 
-    def _baseline_covariance(self) -> Tensor:
-        return self._moments(self.X)[1]
-
     def _moments(self, X: Tensor, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
         posterior = self.model.posterior(
             X.to(self._dtype),
@@ -262,6 +259,42 @@ class _PosteriorBelief(Belief):
             )
         normal = posterior.distribution
         return self.sign * normal.mean.double(), normal.covariance_matrix.double()
+
+
+class Believed(Belief):
+    """The belief `before`, once the `pending` points have returned their posterior means.
+
+    They join the baseline, at its end. `noise` gives the variances of their outputs.
+    """
+
+    @torch.no_grad()
+    def __init__(self, before: Belief, pending: Tensor, noise: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(before.model, before.transform, before.sign)
+        self.before, self.pending, self.scale = before, pending, before.scale
+        points, m = pending.double(), len(before.X)
+        self._wider = belief_at(
+            self.model, torch.cat([before.X, points]), self.transform, self.sign
+        )
+        self.X, self.mean = self._wider.X, self._wider.mean
+        cross = self._wider.joint(points[None], within=False, to_baseline=True).to_baseline
+        assert cross is not None
+        observed = cross[0, :, m:] + (noise(points[None])[0] + 100 * self.floor).diag()
+        self._factor = stable_cholesky(observed, self.scale)
+        self._gain = whiten(self._factor, cross[0].mT)
+        self.variance = self._wider.variance - self._gain.square().sum(-1)
+
+    def is_current(self) -> bool:
+        return self.before.is_current()
+
+    def joint(self, X: Tensor, within: bool, to_baseline: bool) -> Joint:
+        mean, variance, among, cross = self._wider.joint(X, within, to_baseline=True)
+        assert cross is not None
+        gain = whiten(self._factor, cross[..., len(self.before.X) :])
+        among = None if among is None else among - gain @ gain.mT
+        return Joint(mean, variance - gain.square().sum(-1), among, cross - gain @ self._gain.mT)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self.before.noise(X)
 
 
 def _members(model: Model) -> list[Model]:

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,14 +12,13 @@ from botorch.models import MultiTaskGP
 from botorch.models.kernels import CategoricalKernel
 from botorch.models.model import Model
 from botorch.optim.utils import get_X_baseline
-from botorch.posteriors import GPyTorchPosterior
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
 from botorch_ext.checks import check_confidence, check_flag
 from botorch_ext.linalg import paths
-from botorch_ext.linalg.process import Prediction
 from botorch_ext.models.data import fill_box
+from botorch_ext.models.reader import Reader
 
 _DRAWS, _SPREAD, _NEAR, _ANCHORS = 256, 1024, 256, 192
 _FEWEST_SITES, _SITES_A_VARIABLE = 8, 5  # below which a fit says too little to bound anything
@@ -28,31 +26,6 @@ _CAUTION = 1.2  # multiplies standard deviations, for length scales that are onl
 _PENALTY = 30.0  # for breaking a limit by its spread, in units of the objective's
 _ROUNDING = 4 * torch.finfo(torch.float32).eps  # of a bound, by which a site on it may miss it
 _MOST_SLACK = 0.01  # of the width, for a narrow box far from 0
-
-
-class Loss(NamedTuple):
-    """A one-output model as a `Predictor` of `sign * (output - level)`, where lower is better."""
-
-    model: Model
-    sign: float
-    level: float = 0.0
-
-    def predict(self, X: Tensor) -> Prediction:
-        posterior = self.model.posterior(X.unsqueeze(-2))
-        if not isinstance(posterior, GPyTorchPosterior) or posterior.mean.numel() != len(X):
-            raise ValueError(
-                "`model` must have one output, no batches and a Gaussian posterior. Use "
-                "`subset_output`, or leave out an outcome transform that is not linear."
-            )
-        # `posterior.variance` has a floor that takes no account of the outputs' units.
-        mean = posterior.mean.flatten()
-        variance = posterior.distribution.covariance_matrix.flatten().clamp_min(0)
-        return Prediction(self.sign * (mean - self.level), self.sign**2 * variance, X)
-
-    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
-        points = a.factors if a is b else torch.cat([a.factors, b.factors])
-        joint: Any = self.model.posterior(points)
-        return self.sign**2 * joint.distribution.covariance_matrix[: len(a.mean), -len(b.mean) :]
 
 
 def optimality_gap(
@@ -87,7 +60,7 @@ def optimality_gap(
         raise ValueError("`model` must have one output, and training data. Use `subset_output`.")
     if sites.dtype != torch.float64:  # whose rounding of the covariances would pass for doubt
         model, sites = copy.deepcopy(model).double(), sites.double()
-    loss = Loss(model, sign)
+    loss = Reader.of_posterior(model).times(sign)
     bounds = torch.as_tensor(bounds, dtype=sites.dtype, device=sites.device)
     if (
         bounds.shape != (2, sites.shape[-1])
@@ -137,7 +110,7 @@ def _categorical_columns(model: Model, sites: Tensor) -> Tensor:
 @torch.no_grad()
 def gap_at(
     x: Tensor,
-    losses: Sequence[Loss],
+    losses: Sequence[Reader],
     sites: Tensor,
     spread: Tensor,
     bounds: Tensor,
@@ -166,15 +139,8 @@ def gap_at(
         float(own.mean.std(correction=0) + own.variance.mean().sqrt()) or 1.0 for own in found
     ]
     penalties = [_PENALTY * scales[0] / scale for scale in scales[1:]]
-    hope, *beyond = (own.mean - paths.HOPE * own.variance.clamp_min(0).sqrt() for own in found)
-    hope = hope + sum(
-        penalty * own.clamp_min(0) for penalty, own in zip(penalties, beyond, strict=True)
-    )
-    rows = paths.choose_anchors(hope.cpu().numpy(), max(_ANCHORS, 3 * d), rng)
-    anchors = torch.cat([x[None], pool[rows.tolist()]])
     # Each hyperparameter takes its share of the sites.
     widths = x.new_tensor(_CAUTION * paths.widths_for(_DRAWS, risk, 1 + len(sites) / (d + 1), rng))
-    objective, *limits = (paths.Paths(loss, anchors, widths, rng) for loss in losses)
     ground = paths.Ground(width.diag() / 4, bounds, lambda X: (admit(X), X[:, 0].isfinite()))
-    regrets = paths.regrets(objective, [*zip(limits, penalties, strict=True)], anchors, ground)[0]
+    regrets = paths.regrets(losses, penalties, x, pool, widths, ground, _ANCHORS, rng)[0]
     return paths.bound(regrets.cpu().numpy(), risk)

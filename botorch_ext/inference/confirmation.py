@@ -6,8 +6,7 @@ import numpy as np
 
 from botorch_ext.inference.estimates import DISCOUNT, Guess
 from botorch_ext.run import Run
-
-_DISAPPOINTING = 3.0  # standard errors
+from botorch_ext.settings import SETTINGS
 
 
 class Choice(NamedTuple):
@@ -31,4 +30,4 @@ class Choice(NamedTuple):
         # The median, because a rare loss that would have hit any other point is no reason to move.
         surprise = run.sign * (np.sort(fresh)[(len(fresh) - (run.sign > 0)) // 2] - self.guess.mean)
         variance = DISCOUNT * self.guess.variance + self.guess.noise * (0.1 + 1 / len(fresh))
-        return bool(surprise > _DISAPPOINTING * np.sqrt(variance))
+        return bool(surprise > SETTINGS.disappointing_errors * np.sqrt(variance))

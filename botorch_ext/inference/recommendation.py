@@ -12,7 +12,7 @@ from botorch_ext.estimate import Measured
 class Recommendation(NamedTuple):
     """A method's answer, in the user's units and direction. `Result` describes the fields.
 
-    A model that is costly to make may be a `partial` that makes it. Outputs that are missing from
+    A `model` of True stands for the result's model of the objective. Outputs that are missing from
     `outputs` are estimated from the site's replications: from those after the first
     `chosen_after`, if these had no part in the choice.
     """
@@ -27,3 +27,5 @@ class Recommendation(NamedTuple):
     chosen_after: int | None = None
     feasibility: float = 0.0
     gap: float = math.inf
+    local_model: Any = None
+    trust_region: Any = None

@@ -12,6 +12,7 @@ from botorch_ext.run import Run
 _FEWEST_PAIRS, _ENOUGH_PAIRS = 4, 8
 _WARINESS = 5  # divides the risk of fewer pairs than enough, which cannot show their skew
 _WORSE = 0.5  # the share of its interval's half-width by which an answer may trail a start
+_MODELS = ("model", "local_model", "trust_region", "details")
 
 
 def improvement(run: Run, answer: Recommendation) -> Measured | None:
@@ -31,9 +32,8 @@ def no_worse_than_starts(run: Run, answer: Recommendation) -> Recommendation:
             own = estimates.by_sample(run, row, rivals=1 + len(run.starts))
             # The bound at the answer holds here too, but for what this point may be worse.
             gap = answer.gap + max(0.0, gain.interval[1])
-            answer = own._replace(
-                model=answer.model, details=answer.details, feasibility=chance, gap=gap
-            )
+            models = {name: getattr(answer, name) for name in _MODELS}
+            answer = own._replace(**models, feasibility=chance, gap=gap)
     return answer
 
 

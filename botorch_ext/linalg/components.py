@@ -44,7 +44,7 @@ class Repeats(NamedTuple):
                 index = rows[starts[chosen, None] + steps * real]
                 mask, at = (
                     deviations.new_tensor(real)[..., None],
-                    torch.as_tensor(index).to(deviations.device),
+                    torch.as_tensor(index, device=deviations.device),
                 )
                 own = deviations[at] * mask
                 found.append(
@@ -75,13 +75,13 @@ class Prior(NamedTuple):
     Attributes:
         typical: The size at which it settles if the data say nothing.
         weight: The degrees of freedom that it keeps however little the data want it.
-        doubt: How many times more than chance would explain it must explain, to be believed.
+        evidence: How many times more than chance would explain it must explain, to be believed.
         least: Its lower limit, which is positive.
     """
 
     typical: Tensor
     weight: Tensor
-    doubt: Tensor
+    evidence: Tensor
     least: Tensor
 
 
@@ -93,6 +93,7 @@ def fit_variances(
     steps: int,
     repeats: list[Repeats],
     noise: slice,
+    diagonals: Tensor | None = None,
 ) -> Tensor:
     """Move the weights of the `k x n x n` `matrices` towards their estimate, for a constant mean.
 
@@ -106,25 +107,34 @@ def fit_variances(
         prior: Keeps the weights positive and finite.
         steps: How many to take.
         repeats: Further evidence of the noise.
-        noise: Which of the matrices are the noise that `repeats` show.
+        noise: Which of the terms are the noise that `repeats` show.
+        diagonals: Those of further terms that have nothing else. They come after the matrices.
     """
-    weights, flat, n = start, matrices.flatten(1), len(y)
-    blocks = [group.gather(matrices[noise]) for group in repeats]
+    weights, flat, (k, n) = start, matrices.flatten(1), matrices.shape[:2]
+    diagonals = y.new_zeros(0, n) if diagonals is None else diagonals
+    blocks = [
+        torch.cat(
+            [own.gather(matrices[noise.start :]), diagonals[:, own.rows].diag_embed() * own.present]
+        )[: len(start[noise])]
+        for own in repeats
+    ]
     for _ in range(steps):
-        total = (weights @ flat).view(n, n)
-        total.diagonal().mul_(1 + NUGGET)
+        total = (weights[:k] @ flat).view(n, n)
+        total.diagonal().add_(weights[k:] @ diagonals).mul_(1 + NUGGET)
         precision = torch.cholesky_inverse(stable_cholesky(total, total.diagonal().min())).mT
         sums = precision.sum(0)
         precision = precision.addr_(sums, sums / -sums.sum())
         alpha = precision @ y
-        seen, expected = flat @ torch.outer(alpha, alpha).flatten(), flat @ precision.flatten()
+        both = torch.stack([torch.outer(alpha, alpha), precision])
+        sides = both.flatten(1) @ flat.mT, both.diagonal(dim1=1, dim2=2) @ diagonals.mT
+        seen, expected = torch.cat(sides, -1)
         for group, parts in zip(repeats, blocks, strict=True):
             inverse = torch.cholesky_inverse(
                 group.factor(torch.tensordot(weights[noise], parts, 1))
             )
             seen[noise] += parts.flatten(1) @ (inverse @ group.scatter @ inverse).flatten()
             expected[noise] += parts.flatten(1) @ (inverse * group.dof[:, None, None]).flatten()
-        expected = prior.doubt * expected.clamp_min(0) + prior.weight / prior.typical
+        expected = prior.evidence * expected.clamp_min(0) + prior.weight / prior.typical
         ratio = (seen.clamp_min(0) + prior.weight / weights) / expected
         weights = (weights * ratio.clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).maximum(prior.least)
     return weights

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
@@ -131,7 +132,7 @@ def constant_trend(X: Tensor) -> Tensor:
 
 
 class Covariance(Protocol):
-    """A prior covariance function."""
+    """A prior covariance function. See `MultiScale` for the shortcuts that one may offer."""
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The `... x q_a x q_b` covariances between the rows of `a` and of `b`."""
@@ -143,7 +144,7 @@ class Covariance(Protocol):
 class KrigingProcess:
     """The Kriging posterior, with the trend's uncertainty in its covariance.
 
-    `K` is the covariance of `y` without `noise`, if it is at hand or has errors that correlate.
+    `K` is the kernel at the sites, if it is at hand, and `shared` that of errors which correlate.
     """
 
     def __init__(
@@ -154,13 +155,29 @@ class KrigingProcess:
         y: Tensor,
         noise: Tensor,
         K: Tensor | None = None,
+        shared: Tensor | None = None,
     ) -> None:
         self.kernel, self.basis, self.X = kernel, basis, X
-        self.system = KrigingSystem(kernel(X, X) if K is None else K, noise, basis(X), y)
+        self._prepare: Callable[[Tensor], Any] = getattr(kernel, "prepare", lambda X: X)
+        sites = self._sites = self._prepare(X)
+        K = kernel(sites, sites) if K is None else K
+        self.system = KrigingSystem(K if shared is None else K + shared, noise, basis(X), y)
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The means alone at `n x d` points, which need no solve."""
+        return self.basis(X) @ self.system.beta + self._deviation(X)
+
+    @cached_property
+    def _deviation(self) -> Callable[[Tensor], Tensor]:
+        weights = self.system.weights()
+        if hasattr(self.kernel, "combination"):
+            return self.kernel.combination(self._sites, weights)
+        return lambda X: self.kernel(X, self.X) @ weights
 
     def predict(self, X: Tensor, cross: Tensor | None = None) -> Prediction:
         """`cross` adds to the prior covariances of the predicted values with `y`."""
-        system, f, prior = self.system, self.basis(X), self.kernel(X, self.X)
+        system, f, X = self.system, self.basis(X), self._prepare(X)
+        prior = self.kernel(X, self._sites)
         explained = whiten(system.L, prior if cross is None else prior + cross)
         trend = whiten(system.R.mT, f) - explained @ system.Q
         mean = f @ system.beta + explained @ system.residual

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_ext.linalg.process import Predictor
 
-HOPE = 3.0  # standard deviations below its mean, by which a point is ranked as an anchor
+_BETA = 3.0  # standard deviations below its mean, by which a point is ranked as an anchor
 _RANK = 1e-11  # of the anchors' largest variance, below which a direction is rounding
 _UNSEEN = 1.0  # standard deviations, of what the anchors leave open, that count against the bound
 _FEWEST_STEPS, _STEPS, _SETTLED = 3, 7, 0.05  # the share of the regrets that is not worth a step
@@ -28,7 +28,6 @@ class Paths:
         anchors: `m x d` points.
         widths: For each draw, a factor on its deviation from the mean.
         rng: Gives the draws.
-        level: Is subtracted from all values.
     """
 
     def __init__(
@@ -37,9 +36,8 @@ class Paths:
         anchors: Tensor,
         widths: Tensor,
         rng: np.random.Generator,
-        level: float = 0.0,
     ) -> None:
-        self._process, self._widths, self._level = process, widths, level
+        self._process, self._widths = process, widths
         self._anchors = process.predict(anchors)
         squares, axes = torch.linalg.eigh(process.covariance(self._anchors, self._anchors))
         kept = squares > _RANK * squares[-1].clamp_min(1e-200)
@@ -47,7 +45,7 @@ class Paths:
         # Turned onto the axes, so that the draws do not depend on the signs that those are given.
         normals = anchors.new_tensor(rng.standard_normal((len(widths), len(anchors)))) @ axes
         self._normals, self._whitening = widths[:, None] * normals, axes / sd
-        self.at_anchors = self._anchors.mean - level + self._normals @ (axes * sd).mT
+        self.at_anchors = self._anchors.mean + self._normals @ (axes * sd).mT
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each draw's value at its own row of `X`, on the low side, and its gradient there."""
@@ -57,7 +55,7 @@ class Paths:
             value = own.mean + (explained * self._normals).sum(-1)
             (slope,) = torch.autograd.grad(value.sum(), X)
         unseen = (own.variance - explained.square().sum(-1)).clamp_min(0).sqrt()
-        return (value - self._level - _UNSEEN * self._widths * unseen).detach(), slope
+        return (value - _UNSEEN * self._widths * unseen).detach(), slope
 
 
 class Ground(NamedTuple):
@@ -74,16 +72,42 @@ class Ground(NamedTuple):
     admit: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
+@torch.no_grad()
 def regrets(
-    objective: Paths, limits: Sequence[tuple[Paths, float]], anchors: Tensor, ground: Ground
+    processes: Sequence[Predictor],
+    costs: Sequence[float] | np.ndarray,
+    x: Tensor,
+    pool: Tensor,
+    widths: Tensor,
+    ground: Ground,
+    count: int,
+    rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """By how much each draw's minimum beats the first anchor, and where it lies.
+    """By how much each posterior draw's minimum beats the point `x`, and where it lies.
 
-    Each of `limits` must not be positive, and comes with the penalty for each unit that it is. The
-    search is projected gradient descent with the steps of Barzilai and Borwein (1988).
+    The search is projected gradient descent with the steps of Barzilai and Borwein (1988).
+
+    Args:
+        processes: The objective, and then the limits, which must not be positive.
+        costs: The penalty for each unit by which a limit is.
+        x: The point.
+        pool: Points from which the likeliest to beat it, and a few others, become anchors.
+        widths: See `Paths`.
+        ground: Where to search.
+        count: The number of anchors, unless three for each variable are more.
+        rng: Gives the draws.
     """
-    everything = [objective, *(paths for paths, _ in limits)]
-    penalties = anchors.new_tensor([penalty for _, penalty in limits])
+    penalties, count = x.new_tensor(costs), max(count, 3 * len(x))
+    at_pool, *limits = (process.predict(pool) for process in processes)
+    at_x = processes[0].predict(x[None])
+    variance = at_pool.variance + at_x.variance - 2 * processes[0].covariance(at_x, at_pool)[0]
+    lower = at_pool.mean - _BETA * variance.clamp_min(0).sqrt()
+    for own, penalty in zip(limits, penalties, strict=True):
+        lower = lower + penalty * (own.mean - _BETA * own.variance.clamp_min(0).sqrt()).relu()
+    order, best = np.argsort(lower.cpu().numpy(), kind="stable"), 2 * count // 3
+    rows = np.r_[order[:best], rng.permutation(order[best:])[: count - best]]
+    anchors = torch.cat([x[None], pool[rows.tolist()]])
+    everything = [Paths(process, anchors, widths, rng) for process in processes]
 
     def merit(values: Tensor, counts: Tensor) -> Tensor:
         return torch.where(
@@ -93,7 +117,7 @@ def regrets(
     values = torch.stack([paths.at_anchors for paths in everything], -1)
     lowest, rows = merit(values, ground.admit(anchors)[1]).min(-1)
     X = where = anchors[rows]
-    counts, prices = lowest.isfinite(), X.new_zeros(len(X), len(limits))
+    counts, multipliers = lowest.isfinite(), X.new_zeros(len(X), len(limits))
     gains = X.new_zeros(2)  # of the last two steps
     last: tuple[Tensor, Tensor, Tensor] | None = None
     for step in range(_STEPS + 1):
@@ -110,7 +134,7 @@ def regrets(
         at_stake = (values[:, 0, 0] - lowest).abs().nan_to_num(0, 0).sum()
         if step == _STEPS or (step >= _FEWEST_STEPS and gains.sum() <= _SETTLED * at_stake):
             break
-        weights = torch.nn.functional.pad(prices, (1, 0), value=1.0)[..., None]
+        weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)[..., None]
         slope = (weights * slopes).sum(1)
         free = torch.where(slope > 0, ground.bounds[0] < X, ground.bounds[1] > X)
         turned = (slopes * free[:, None]) @ ground.shape
@@ -121,7 +145,7 @@ def regrets(
             rate = torch.where(bend > 0, last[2].square().sum(-1) / bend, _WHEN_FLAT * rate)
         move, pushes = _within(-rate[:, None] * turned[:, 0], found[:, 1:], turned[:, 1:])
         move = move / move.norm(dim=-1, keepdim=True).clamp_min(1)
-        prices, last = (
+        multipliers, last = (
             (pushes / rate[:, None].clamp_min(1e-30)).minimum(penalties),
             (X, slopes, move),
         )
@@ -138,12 +162,6 @@ def _within(move: Tensor, excess: Tensor, normals: Tensor) -> tuple[Tensor, Tens
         pushes[:, j] += change
         move = move - change[:, None] * normals[:, j]
     return move, pushes
-
-
-def choose_anchors(hope: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """The indices of the points with the lowest `hope`, and of half as many others."""
-    order, best = np.argsort(hope, kind="stable"), 2 * most // 3
-    return np.r_[order[:best], rng.permutation(order[best:])[: most - best]]
 
 
 def risk_of_look(k: int, confidence: float) -> float:

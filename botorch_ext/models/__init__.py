@@ -4,8 +4,11 @@ from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.brownian import IntegratedBrownianKernel
 from botorch_ext.models.intrinsic import IntrinsicKrigingGP
 from botorch_ext.models.lattice import LatticeGMRF
+from botorch_ext.models.local import TrustRegionGP
 from botorch_ext.models.multiscale import MultiScaleKernel
 from botorch_ext.models.stochastic import StochasticKrigingGP
+from botorch_ext.models.warp import UpperTailWarp
+from botorch_ext.models.whitening import Whitening
 
 __all__ = [
     "AdditiveGlobalLocalGP",
@@ -14,4 +17,7 @@ __all__ = [
     "LatticeGMRF",
     "MultiScaleKernel",
     "StochasticKrigingGP",
+    "TrustRegionGP",
+    "UpperTailWarp",
+    "Whitening",
 ]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_ext.linalg.indexing import add_at
+from botorch_ext.models.cells import first_appearances
 from botorch_ext.rounding import DOUBLE
 
 
@@ -47,12 +48,18 @@ class Rows(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         return Rows(*(function(column) for column in self))
 
+    def take(self, chosen: np.ndarray) -> "Rows":
+        index = torch.as_tensor(chosen, device=self.X.device)
+        return self.map(lambda column: column[index])
+
     def extend(self, other: "Rows") -> "Rows":
         return Rows(*(torch.cat([a, b.to(a)]) for a, b in zip(self, other, strict=True)))
 
 
-def read_rows(train_X: Tensor, train_Y: Tensor | Summary, train_Yvar: Tensor | None) -> Rows:
-    """Check a constructor's data, and copy it."""
+def read_rows(train_X: Tensor, train_Y: Tensor | Summary | Rows, train_Yvar: Tensor | None) -> Rows:
+    """Check a constructor's data, and copy it. The package's own `Rows` pass as they are."""
+    if isinstance(train_Y, Rows):
+        return train_Y
     summary = isinstance(train_Y, Summary)
     name = "X" if summary else "train_X"
     _check_tensor(name, train_X)
@@ -149,6 +156,14 @@ def _read_summary(X: Tensor, summary: Summary) -> Rows:
     return Rows(X, mean, size, variance * (size - 1), torch.full_like(mean, math.nan))
 
 
+def site_of_each(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's first row, and each row's site. A known variance makes for another site."""
+    keys = torch.column_stack([rows.X, rows.known.isnan()]).cpu().numpy()
+    if len(set(keys[:, 0].tolist())) == len(keys):  # as with most designs, and far quicker to see
+        return np.arange(len(keys)), np.arange(len(keys))
+    return first_appearances(keys)
+
+
 def pool(rows: Rows) -> tuple[Rows, Tensor]:
     """Merge rows with equal inputs, which loses nothing about the mean or the noise.
 
@@ -160,14 +175,9 @@ def pool(rows: Rows) -> tuple[Rows, Tensor]:
     """
     rows = rows.map(Tensor.double)
     learnt = rows.known.isnan()
-    keys = torch.column_stack([rows.X, learnt]).cpu().numpy() + 0.0
-    if len(set(keys[:, 0].tolist())) == len(keys):  # as with most designs, and far quicker to see
-        return rows, torch.arange(len(keys), device=learnt.device)
-    _, first_rows, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    site = torch.as_tensor(first_rows.argsort().argsort()[inverse.ravel()], device=learnt.device)
-    if len(first_rows) == len(keys):
+    first, site = (torch.as_tensor(own, device=learnt.device) for own in site_of_each(rows))
+    if len(first) == len(site):
         return rows, site
-    first = torch.as_tensor(np.sort(first_rows), device=site.device)
 
     def total(values: Tensor) -> Tensor:
         return add_at(values.new_zeros(len(first)), site, values)

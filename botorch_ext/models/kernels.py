@@ -64,6 +64,12 @@ class ScaledMatern(ScaleKernel):
         return lambda points: variance.sqrt() * unit(points / lengthscale)
 
 
+def check_kernel(kernel: Any) -> None:
+    """Refuse a `covar_module` that is neither None nor one kernel."""
+    if kernel is not None and (not isinstance(kernel, Kernel) or kernel.batch_shape):
+        raise TypeError("`covar_module` must be a GPyTorch kernel with no batch shape.")
+
+
 def stationary_kernel(name: str, width: Tensor, variance: Tensor) -> Kernel:
     """One of `STATIONARY_KERNELS`, with the priors of `ScaledMatern`."""
     if name == "matern52":

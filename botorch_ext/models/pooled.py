@@ -23,6 +23,7 @@ from botorch_ext.models.noise import (
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.snapshot import Snapshot
 from botorch_ext.models.transforms import (
+    SolverOnly,
     UnitCube,
     affine_map,
     from_solver,
@@ -50,12 +51,13 @@ class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc
     def __init__(
         self,
         train_X: Tensor,
-        train_Y: Tensor | Summary,
+        train_Y: Tensor | Summary | Rows,
         train_Yvar: Tensor | None,
         input_transform: Any,
         outcome_transform: Any,
         likelihood: Any = None,
         mean_module: Any = None,
+        units: Any = None,
     ) -> None:
         if mean_module is not None:
             raise UnsupportedError(
@@ -67,13 +69,13 @@ class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc
         rows = read_rows(train_X, train_Y, train_Yvar)
         sites = pool(rows)[0]
         self._check_sites(sites.X)
-        if len(sites.X) < len(rows.X):
+        if len(sites.X) < len(rows.X) and units is None:
             check_scatter(rows)
         input_transform = prepare_input_transform(input_transform, sites.X.to(rows.X))
-        outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites)
+        outcome_transform = prepare_outcome_transform(outcome_transform, rows, sites, units)
         pooled = _pool_transformed(outcome_transform, rows)
         own = (
-            noise_likelihood(pooled.sites)
+            self._noise_likelihood(pooled.sites)
             if likelihood is None
             else read_likelihood(likelihood, rows)
         )
@@ -168,6 +170,9 @@ class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc
         """Points in the units of `train_inputs` as a solver takes them."""
         return X.double() if self._has_transformed_inputs else self.inputs(X)
 
+    def _noise_likelihood(self, sites: Rows) -> SimulationLikelihood:
+        return noise_likelihood(sites)
+
     def _noise_function(self) -> Callable[[Tensor], Tensor]:
         """The variance of one replication, in transformed units, at float64 points in the user's.
 
@@ -218,7 +223,7 @@ class PooledModel(FixedTransforms, GPyTorchModel, ExactGP):  # type: ignore[misc
 
     @property
     def _has_transformed_inputs(self) -> bool:
-        return not (self.training or isinstance(self._transform, UnitCube | None))
+        return not (self.training or isinstance(self._transform, UnitCube | SolverOnly | None))
 
     @property
     def _original_train_inputs(self) -> Tensor:

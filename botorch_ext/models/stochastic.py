@@ -11,7 +11,7 @@ from botorch_ext.checks import check_choice
 from botorch_ext.linalg.kriging import KrigingProcess
 from botorch_ext.linalg.matern_kriging import MaternKriging
 from botorch_ext.models.data import input_scale, output_scale
-from botorch_ext.models.kernels import ScaledMatern, fixed_copies
+from botorch_ext.models.kernels import ScaledMatern, check_kernel, fixed_copies
 from botorch_ext.models.matern_fit import fit_matern, has_closed_form
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.stream_model import StreamKrigingGP
@@ -65,10 +65,7 @@ class StochasticKrigingGP(StreamKrigingGP):
     ) -> None:
         check_choice("trend", trend, DEGREES)
         check_choice("estimation", estimation, ("reml", "ml"))
-        if covar_module is not None and (
-            not isinstance(covar_module, Kernel) or covar_module.batch_shape
-        ):
-            raise TypeError("`covar_module` must be a GPyTorch kernel with no batch shape.")
+        check_kernel(covar_module)
         data = (train_X, train_Y, train_Yvar)
         super().__init__(*data, input_transform, outcome_transform, likelihood, mean_module)
         self.trend, self._restricted = trend, estimation == "reml"

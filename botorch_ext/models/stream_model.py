@@ -12,13 +12,13 @@ from botorch_ext.linalg.cholesky import stable_cholesky, whiten
 from botorch_ext.linalg.components import SMALLEST, Prior, fit_variances
 from botorch_ext.linalg.features import standard_normal
 from botorch_ext.linalg.kriging import KrigingProcess, negative_log_likelihood
-from botorch_ext.linalg.multiscale import TERMS, Frame
+from botorch_ext.linalg.multiscale import TERMS
 from botorch_ext.linalg.process import Prediction
 from botorch_ext.models.data import Rows
 from botorch_ext.models.fitting import LogScale
 from botorch_ext.models.kernels import KernelCovariance
 from botorch_ext.models.kriging import MAX_SITES, DenseKrigingGP
-from botorch_ext.models.multiscale import MultiScaleKernel
+from botorch_ext.models.multiscale import MultiScaleKernel, RegionKernel
 from botorch_ext.models.sample import Sample
 from botorch_ext.models.streams import Blocks, SharedNoise, check_repeats, read_streams
 from botorch_ext.models.transforms import transform_rows
@@ -40,7 +40,7 @@ class StreamKrigingGP(DenseKrigingGP):
 
     def noise_correlation(self, X: Tensor) -> Tensor:
         """The `... x n x n` correlations of replications on one stream at `... x n x d` points."""
-        if self._labels is None:
+        if not self.has_streams:
             raise UnsupportedError("Only a model with `train_stream` has a noise correlation.")
         with torch.no_grad():
             covariance = self._within_a_stream(X.double(), X.double())
@@ -63,7 +63,7 @@ class StreamKrigingGP(DenseKrigingGP):
         cells, is_in = blocks.cells, X.new_tensor(blocks.block == block)
         at_cells, at_points = self._cell_variances(), self._relative_noise()(X)
         if not cells.known.isnan().any():  # a repeat of a row has that row's variance
-            repeats = _is_same(X, cells.X) * is_in
+            repeats = is_same(X, cells.X) * is_in
             at_points = (repeats @ at_cells).where(repeats.any(-1), at_points)
         to_cells = self._within_a_stream(X, cells.X, (at_points, at_cells)) * is_in
         at_X = process.predict(self.inputs(X), to_cells / cells.size)
@@ -78,7 +78,7 @@ class StreamKrigingGP(DenseKrigingGP):
         return at_X, among
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        if self._labels is not None:
+        if self.has_streams:
             raise UnsupportedError("New data would not match `train_stream`. Build a new model.")
         super().set_train_data(inputs, targets, strict)
 
@@ -115,13 +115,13 @@ class StreamKrigingGP(DenseKrigingGP):
                 f"model is limited to {MAX_SITES:,}. {cure}, or leave out `train_stream`."
             )
 
-    def _blocks(self) -> Blocks:
+    def _blocks(self, *settings: Any, **named: Any) -> Blocks:
         assert self._labels is not None
         sites = self.sites()  # the same object for as long as the data and their units are
         if self._pooled_blocks is None or self._pooled_blocks[0] is not sites:
             with torch.no_grad():
                 rows = transform_rows(getattr(self, "outcome_transform", None), self.rows)
-                self._pooled_blocks = sites, Blocks.of(rows, self._labels)
+                self._pooled_blocks = sites, Blocks.of(rows, self._labels, *settings, **named)
         return self._pooled_blocks[1]
 
     def _relative_noise(self) -> Callable[[Tensor], Tensor]:
@@ -140,7 +140,7 @@ class StreamKrigingGP(DenseKrigingGP):
         squares = given or (relative(a), relative(b))
         sd_a, sd_b = (square.clamp_min(1e-300).sqrt() for square in squares)
         terms = self.shared_noise.terms(a, b, sd_a, sd_b)
-        return torch.cat([terms, (terms[3] * _is_same(a, b)).unsqueeze(0)])
+        return torch.cat([terms, (terms[3] * is_same(a, b)).unsqueeze(0)])
 
     def _noise_weights(self) -> Tensor:
         weights = torch.cat([self.shared_noise.variances, self.likelihood.noise.double()])
@@ -167,6 +167,11 @@ class StreamKrigingGP(DenseKrigingGP):
         is_learnt = known.isnan()  # the others were added by conditioning, on streams of their own
         return self._noise_terms(X, X) * blocks.overlap() * is_learnt, known.nan_to_num(0.0)
 
+    def _cell_covariance(self) -> tuple[Tensor, Tensor]:
+        """That of the cells' noise which repeats measure, and the variances outside it."""
+        terms, known = self._cell_noise_terms()
+        return torch.tensordot(self._noise_weights(), terms, 1), known
+
     def _noise_function(self) -> Callable[[Tensor], Tensor]:
         if self._labels is None or not self.rows.known.isnan().any():
             return super()._noise_function()
@@ -182,8 +187,8 @@ class StreamKrigingGP(DenseKrigingGP):
     def _draw_site_noise(self, shape: torch.Size) -> tuple[Tensor, Tensor]:
         if self._labels is None:
             return super()._draw_site_noise(shape)
-        terms, known = self._cell_noise_terms()
-        noise = torch.tensordot(self._noise_weights(), terms, 1) + known.diag()
+        noise, known = self._cell_covariance()
+        noise = noise + known.diag()
         root = stable_cholesky(noise, noise.diagonal().mean().clamp_min(1e-300))
         draws = standard_normal(known, *shape, len(known)) @ root.mT
         return self.sample().X[self._blocks().site], draws
@@ -199,33 +204,43 @@ class StreamKrigingGP(DenseKrigingGP):
         if self._labels is None:
             return super()._solve(sample)
         self._check_trend(sample.X)
-        blocks, (terms, known) = self._blocks(), self._cell_noise_terms()
+        blocks, (noise, known) = self._blocks(), self._cell_covariance()
         kernel, X = KernelCovariance.fixed(self.covar_module), sample.X[blocks.site]
-        K = kernel(X, X) + torch.tensordot(self._noise_weights(), terms, 1)
-        return KrigingProcess(kernel, self._basis(sample.X), X, blocks.cells.mean, known, K)
+        return KrigingProcess(
+            kernel, self._basis(sample.X), X, blocks.cells.mean, known, shared=noise
+        )
 
     def _loss(self, sample: Sample) -> Tensor:
         if self._labels is None:
             return super()._loss(sample)
-        blocks, (terms, known) = self._blocks(), self._cell_noise_terms()
-        noise, X = torch.tensordot(self._noise_weights(), terms, 1), sample.X[blocks.site]
+        blocks, (noise, known) = self._blocks(), self._cell_covariance()
+        X = sample.X[blocks.site]
         K, F = self._site_covariance(X) + noise, self._basis(sample.X)(X)
         loss = negative_log_likelihood(K, known, F, blocks.cells.mean, self._restricted)
         return loss + sum(group.loss(noise) for group in blocks.repeats)
 
+    def _has_only_variances(self, *others: Tensor) -> bool:
+        """Whether all that is to be fitted are the kernel's, the noise's and `others` variances."""
+        kernel, noise = self.covar_module, self.likelihood
+        if type(kernel) not in (MultiScaleKernel, RegionKernel):
+            return False
+        own = [
+            kernel.raw_variances,
+            *others,
+            *[noise.raw_noise] * bool(self.rows.known.isnan().any()),
+        ]
+        is_plain = isinstance(noise.noise_covar.raw_noise_constraint, LogScale) and self._restricted
+        return is_plain and {*map(id, own)} == {id(p) for p in self.parameters() if p.requires_grad}
+
     def _fit_parameters(self, sample: Sample, **settings: Any) -> None:
         kernel = self.covar_module
-        is_plain = (
-            len(self._trend_terms(sample.X.shape[-1])) == 1 and self._restricted and not settings
-        )
+        is_plain = len(self._trend_terms(sample.X.shape[-1])) == 1 and not settings
         is_plain &= self._labels is not None and bool(self.rows.known.isnan().all())
-        is_plain &= isinstance(self.likelihood.noise_covar.raw_noise_constraint, LogScale)
-        trainable = [p for p in self.parameters() if p.requires_grad]
-        if not is_plain or type(kernel) is not MultiScaleKernel or len(trainable) != 3:
+        if not (is_plain and self._has_only_variances(self.shared_noise.raw_variances)):
             return super()._fit_parameters(sample, **settings)
         with torch.no_grad():
             blocks, (noise, _) = self._blocks(), self._cell_noise_terms()
-            X, frame = sample.X[blocks.site], Frame.of_cube(kernel.d, sample.X)
+            X, frame = sample.X[blocks.site], kernel.frame(sample.X)
             matrices = torch.cat([noise.new_empty(TERMS, len(X), len(X)), noise])
             frame.terms(frame.features(X), matrices)
             start = torch.cat([kernel.variances, self._noise_weights()])
@@ -267,6 +282,6 @@ class StreamKrigingGP(DenseKrigingGP):
             super()._check_fit()
 
 
-def _is_same(a: Tensor, b: Tensor) -> Tensor:
+def is_same(a: Tensor, b: Tensor) -> Tensor:
     """Whether each of `... x n x d` points is each of `... x m x d` others."""
     return torch.cdist(a.detach(), b.detach().expand(*a.shape[:-2], -1, -1), p=torch.inf) == 0

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from botorch_ext.linalg.components import Repeats
 from botorch_ext.linalg.multiscale import Frame, shared_terms
-from botorch_ext.models.data import Rows, input_scale, pool
+from botorch_ext.models.cells import Cells, first_appearances
+from botorch_ext.models.data import Rows, input_scale, site_of_each
 from botorch_ext.models.fitting import add_on_log_scale
 from botorch_ext.rounding import is_noise
 
@@ -30,9 +31,9 @@ def read_streams(train_stream: Any, n: int) -> np.ndarray:
 
 def check_repeats(rows: Rows, labels: np.ndarray) -> None:
     """Refuse rows of one site and label that differ, since only the first of them is used."""
-    keys = np.c_[pool(rows)[1].cpu().numpy(), labels]
-    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    first = np.where(labels < 0, np.arange(len(labels)), first[group.ravel()])
+    site, stream = site_of_each(rows)[1], np.unique(labels, return_inverse=True)[1]
+    first, group = first_appearances(stream * len(site) + site)
+    first = np.where(labels < 0, np.arange(len(labels)), first[group])
     mean, size = rows.mean.double().cpu().numpy(), rows.size.cpu().numpy()
     change = np.abs(mean - mean[first])
     # The outputs' own spread goes last, as the scale beside which rounding is small.
@@ -49,14 +50,14 @@ def check_repeats(rows: Rows, labels: np.ndarray) -> None:
 
 
 class Blocks(NamedTuple):
-    """Rows pooled into `n` cells. A block is the streams that were run at the very same sites.
-
-    The cells' means, and the streams' deviations from them, lose nothing of the rows.
+    """Rows pooled into `n` cells, whose means and the streams' deviations from them lose nothing.
 
     Attributes:
         cells: A row for each site in each block.
         site: Each cell's site.
         block: Each cell's block.
+        first_row: Each cell's first row.
+        is_learnt: Whether its noise is to be learnt.
         repeats: The deviations.
         of_label: The block of each label, and the number of replications in each of its rows.
     """
@@ -64,56 +65,69 @@ class Blocks(NamedTuple):
     cells: Rows
     site: Tensor
     block: np.ndarray
+    first_row: np.ndarray
+    is_learnt: np.ndarray
     repeats: list[Repeats]
     of_label: dict[int, tuple[int, float]]
 
     @classmethod
-    def of(cls, rows: Rows, labels: np.ndarray) -> "Blocks":
-        """Rows beyond the `labels`, and those with a negative one, share no stream."""
-        rows, (sites, at_site) = rows.map(Tensor.double), pool(rows)
-        site = at_site.cpu().numpy()
-        own = -1 - np.arange(len(site))
-        labels = np.pad(labels, (0, len(site) - len(labels)), constant_values=-1)
-        labels = np.where(labels < 0, own, labels)
+    def of(
+        cls, rows: Rows, labels: np.ndarray, counts: Any = True, pools_known: bool = False
+    ) -> "Blocks":
+        """Pool `rows`. Those beyond the `labels`, and those with a negative one, share no stream.
+
+        Args:
+            rows: The data.
+            labels: Their streams.
+            counts: Whether the deviations in each labelled row's cell are evidence of the noise.
+            pools_known: Whether streams of known variance are pooled too, by their precision.
+        """
+        rows, site = rows.map(Tensor.double), site_of_each(rows)[1]
+        more = (0, len(site) - len(labels))
+        counts = np.pad(np.broadcast_to(counts, len(labels)), more, constant_values=True)
+        labels = np.pad(labels, more, constant_values=-1)
         mean, size, spread, known = (column.cpu().numpy() for column in rows[1:])
-        # The same stream at the same site gives the same output again, which is no news.
-        first = np.sort(np.unique(np.c_[site, labels], axis=0, return_index=True)[1])
-        labels, site, mean, size, spread, known = (
-            c[first] for c in (labels, site, mean, size, spread, known)
-        )
-        names, stream = np.unique(labels, return_inverse=True)
-        counts = size[np.unique(stream, return_index=True)[1]]
-        if (size != counts[stream]).any():
+        _, first, stream = np.unique(labels, return_index=True, return_inverse=True)
+        if (size != size[first][stream])[labels >= 0].any():
             raise ValueError(
                 "Rows with equal labels in `train_stream` must have equal counts. Split the larger "
                 "ones into the part that was shared and the rest."
             )
-        # A stream's key is the sum of random marks of its sites, or of its rows if of known noise.
-        marks = np.random.default_rng(0).integers(
-            2**63, size=len(sites.X) + len(site), dtype=np.uint64
+        is_learnt = np.isnan(known)
+        cells = Cells.of(site, labels, None if pools_known else ~is_learnt)
+        weights = cells.table(np.where(is_learnt, size, 1 / known.clip(1e-200)))
+        weights, first_row = weights / weights.sum(-1, keepdims=True), cells.rows[:, 0]
+        # Working from each cell's first value keeps the deviations of equal outputs exactly zero.
+        deviations = cells.table(mean) - mean[first_row, None]
+        deviations -= (shift := (weights * deviations).sum(-1))[:, None]
+        deviations *= np.sqrt(weights)
+        total, spread = cells.table(size).sum(-1), cells.table(spread).sum(-1)
+        # A cell that shares with no other needs only its sum of squares, to which summaries add.
+        is_lone = (np.bincount(cells.block)[cells.block] == 1) & is_learnt[first_row]
+        deviations[:, 0] = np.where(
+            is_lone, np.sqrt(deviations[:, 0] ** 2 + spread / total), deviations[:, 0]
         )
-        key = np.zeros(len(names), dtype=np.uint64)
-        np.add.at(key, stream, np.where(np.isnan(known), marks[site], marks[len(sites.X) :]))
-        block = np.unique(key, return_inverse=True)[1]
-        pairs, cell = np.unique(np.c_[block[stream], site], axis=0, return_inverse=True)
-        cell = cell.ravel()
-
-        count, total = np.bincount(cell), np.bincount(cell, size)
-        centre = np.bincount(cell, size * mean) / total
-        order = np.lexsort([stream, cell])
-        column = np.arange(len(cell)) - (count.cumsum() - count)[cell[order]]
-        deviations = np.zeros((len(count), count.max()))
-        deviations[cell[order], column] = (np.sqrt(size / total[cell]) * (mean - centre[cell]))[
-            order
-        ]
-        at = torch.as_tensor(pairs[:, 1]).to(rows.X.device)
-        columns = (centre, total, np.bincount(cell, spread), np.bincount(cell, known))
-        repeats = Repeats.of(pairs[:, 0], rows.X.new_tensor(deviations), count - 1)
-        of_label = {
-            int(names[i]): (int(block[i]), float(counts[i])) for i in np.flatnonzero(names >= 0)
-        }
+        dof = np.where(is_lone, total, (cells.rows >= 0).sum(-1)) - 1
+        dof = dof * (counts & (known != 0))[first_row]
+        repeats = Repeats.of(cells.block, rows.X.new_tensor(deviations), dof)
+        block_of_row = np.zeros(len(site), dtype=int)
+        block_of_row[cells.rows[cells.rows >= 0]] = cells.block[np.nonzero(cells.rows >= 0)[0]]
+        first = first[labels[first] >= 0]
+        described = zip(block_of_row[first].tolist(), size[first].tolist(), strict=True)
+        columns = (
+            mean[first_row] + shift,
+            total,
+            spread,
+            (weights**2 * cells.table(known)).sum(-1),
+        )
         return cls(
-            Rows(sites.X[at], *map(rows.X.new_tensor, columns)), at, pairs[:, 0], repeats, of_label
+            Rows(rows.take(first_row).X, *map(rows.X.new_tensor, columns)),
+            torch.as_tensor(cells.site, device=rows.X.device),
+            cells.block,
+            first_row,
+            is_learnt[first_row],
+            repeats,
+            dict(zip(labels[first].tolist(), described, strict=True)),
         )
 
     def overlap(self) -> Tensor:

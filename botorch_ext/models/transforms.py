@@ -37,6 +37,22 @@ class UnitCube(Normalize):
         return X
 
 
+class SolverOnly(InputTransform, torch.nn.Module):
+    """Another default, `inner`, that only the solver sees."""
+
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+
+    def __init__(self, inner: InputTransform) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def scale(self, X: Tensor) -> Tensor:
+        return self.inner.transform(X)
+
+    def transform(self, X: Tensor) -> Tensor:
+        return X
+
+
 def prepare_input_transform(transform: Any, X: Tensor) -> InputTransform | None:
     """The transform to use, in eval mode, with whatever it learns from the sites `X` learnt."""
     if transform is None:
@@ -61,7 +77,7 @@ def prepare_input_transform(transform: Any, X: Tensor) -> InputTransform | None:
 def to_solver(transform: InputTransform | None, X: Tensor, are_sites: bool = False) -> Tensor:
     """Points in the user's units as a solver takes them, one for one."""
     for step in _steps(transform):
-        if isinstance(step, UnitCube):
+        if isinstance(step, UnitCube | SolverOnly):
             X = step.scale(X)
         elif not step.is_one_to_many:
             X = step.preprocess_transform(X) if are_sites else step(X)
@@ -98,8 +114,13 @@ def _steps(transform: Any) -> list[InputTransform]:
     return [] if transform is None else [transform]
 
 
-def prepare_outcome_transform(transform: Any, rows: Rows, sites: Rows) -> OutcomeTransform | None:
-    """The transform to use, in eval mode. `Standardize` learns from the sites, not the rows."""
+def prepare_outcome_transform(
+    transform: Any, rows: Rows, sites: Rows, units: Any = None
+) -> OutcomeTransform | None:
+    """The transform to use, in eval mode.
+
+    `Standardize` learns from the sites and not the rows, or else takes the shift and scale `units`.
+    """
     if transform is None:
         return None
     if transform is DEFAULT:
@@ -109,7 +130,8 @@ def prepare_outcome_transform(transform: Any, rows: Rows, sites: Rows) -> Outcom
     if type(transform) is Standardize:
         # Two values that have the wanted mean and standard deviation.
         pair = sites.mean.new_tensor([[-1.0], [1.0]]) / math.sqrt(2)
-        transform((sites.mean.mean() + output_scale(sites) * pair).to(rows.mean))
+        shift, scale = units or (sites.mean.mean(), output_scale(sites))
+        transform((shift + scale * pair).to(rows.mean))
     elif (rows.size > 1).any():
         raise UnsupportedError(
             "A summary cannot pass through this `outcome_transform`, because the mean of "

@@ -1,10 +1,10 @@
 """From a method's recommendation to what the user is told."""
 
 import math
-from functools import partial
 
 from botorch_ext.estimate import Measured
 from botorch_ext.inference import estimates
+from botorch_ext.inference.models import OutputModels
 from botorch_ext.inference.penalties import penalised
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.inference.starts import improvement
@@ -42,14 +42,17 @@ def result(
     if run.doubt:
         outputs = {name: own._replace(interval=_UNLIMITED) for name, own in outputs.items()}
         gain = gain and gain._replace(interval=_UNLIMITED)
+    observations = run.observations.copy()
+    aims = goal.objective, goal.subject_to, None, goal.confidence
+    models = OutputModels(observations, aims, run.maximize, run.starts, run.device)
     return Result(
         x=last.x.copy(),
         mean=last.mean,
         interval=last.interval,
         replications=run.spent,
         stop_reason=stop_reason,
-        model=answer.model() if isinstance(answer.model, partial) else answer.model,
-        observations=run.observations.copy(),
+        model=models.objective if answer.model is True else answer.model,
+        observations=observations,
         history=(*(s for s in history if s.replications < run.spent), last),
         details=dict(answer.details or {}),
         rarity=estimates.rarity(run, answer.x),
@@ -63,6 +66,9 @@ def result(
         subject_to=goal.subject_to,
         tolerance=goal.tolerance,
         confidence=goal.confidence,
+        models=models,
+        local_model=answer.local_model,
+        trust_region=answer.trust_region,
     )
 
 

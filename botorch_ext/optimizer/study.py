@@ -14,6 +14,7 @@ from botorch_ext import methods
 from botorch_ext.checks import check_count, check_flag
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.inference.starts import no_worse_than_starts
+from botorch_ext.isolation import in_callers_modes, isolated
 from botorch_ext.linalg.threads import one_thread
 from botorch_ext.methods.base import Method
 from botorch_ext.methods.shared.design import with_starts
@@ -21,7 +22,6 @@ from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.optimizer import problem, report
-from botorch_ext.optimizer.isolation import in_callers_modes, isolated
 from botorch_ext.optimizer.telling import Teller
 from botorch_ext.outputs import mismatch, names_of, present
 from botorch_ext.result import Result, Step

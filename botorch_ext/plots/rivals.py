@@ -1,7 +1,7 @@
 """How other designs compare with a result's answer, by models of its outputs."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,16 +9,14 @@ from scipy import special
 
 from botorch_ext.checks import check_choice, check_number
 from botorch_ext.inference.estimates import DISCOUNT
-from botorch_ext.methods.auto.barrier import Barrier
-from botorch_ext.methods.auto.evidence import Gatherer
-from botorch_ext.methods.auto.model import final_model
-from botorch_ext.methods.auto.trust_region import Region
-from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.optimizer.study import Study
+from botorch_ext.inference.models import OutputModels
+from botorch_ext.inference.penalties import penalised
 from botorch_ext.plots.canvas import array, result_space
 from botorch_ext.result import Result
 from botorch_ext.space import distinct_rows
 from botorch_ext.space.cube import Cube
+from botorch_ext.trust_region.barrier import Barrier
+from botorch_ext.trust_region.ellipsoid import Ellipsoid
 
 LIKELY = 0.8  # the chance at which a design is shown as being as good, or as breaking a limit
 _ALONG = 101  # points on a line
@@ -45,7 +43,7 @@ class Judged(NamedTuple):
 
 
 class Rivals:
-    """Fits `auto`'s final model to each output that matters, whatever the method was.
+    """Judges designs by the result's `models`.
 
     Attributes:
         x: The answer, as numbers.
@@ -65,18 +63,19 @@ class Rivals:
             check_choice("output", output, result.observations.outputs)
         self.space, self._result = result_space(result), result
         self.output, self.x = output or result.objective, self.space.encode(result.x)
-        aims: dict[str, Any] = {"objective": result.objective, "maximize": result.maximize}
-        data, limits = result.observations, result.subject_to
-        self.run = Study(self.space, 10_000, observations=data, subject_to=limits, **aims).run
+        aims = result.objective, result.subject_to, None, result.confidence
+        data, starts = result.observations.within(self.space), np.empty((0, self.space.dim))
+        own = OutputModels(data, aims, result.maximize, starts, torch.device("cpu"))
+        self.run, self._models = own.run(), result.models or own  # an old pickle has none
         shown = self.run.about(self.output) if self.output else self.run
         self.is_partial = bool((shown.observations.count < self.run.observations.count).any())
         if not shown.sites:
             raise ValueError(f"No replication in the space has returned {output!r}. Plot another.")
         self.margin = _read_margin(result, margin)
-        self._cube, self._models = Cube(self.run.space), dict[str | None, StochasticKrigingGP]()
-        evidence = Gatherer(self.run, self._cube)()
-        around = Region.ball(self._cube.encode(self.x), self._cube.sd)
-        self._barrier = Barrier(around, evidence.sites, evidence.is_bad)
+        cube = self._cube = Cube(self.run.space)
+        sites, is_bad = cube.encode(data.X), self.run.failing | penalised(self.run)
+        around = Ellipsoid.aligned(cube.encode(self.x), cube.sd)
+        self._barrier = Barrier(around, sites[~is_bad], sites[is_bad])
 
     def line(self, i: int) -> np.ndarray:
         """Feasible designs along variable `i`. Others move only as far as an equality needs."""
@@ -110,15 +109,9 @@ class Rivals:
 
     @torch.no_grad()
     def _against_answer(self, output: str | None, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if output not in self._models:
-            run = (
-                self.run
-                if output in (None, self._result.objective)
-                else self.run.about(output or "")
-            )
-            self._models[output] = final_model(run, Gatherer(run, self._cube)())
-        pairs = self.run.tensor(np.stack(np.broadcast_arrays(X, self.x), 1))
-        normal, weights = self._models[output].distribution(pairs), self.run.tensor([1.0, -1.0])
+        model = self._models[output or next(iter(self._models))]
+        pairs = model.rows.X.new_tensor(np.stack(np.broadcast_arrays(X, self.x), 1))
+        normal, weights = model.distribution(pairs), pairs.new_tensor([1.0, -1.0])
         variance = (normal.covariance_matrix @ weights @ weights).clamp_min(0)
         return array(normal.mean @ weights), array(variance.sqrt()) * (self.x != X).any(-1)
 

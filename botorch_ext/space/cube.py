@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from botorch_ext.settings import SETTINGS
 from botorch_ext.space import Domain
+from botorch_ext.space.domain import FAR
 
 _BISECTIONS = 5
 _INSIDE = 1e-9  # how far in from a bound to try, where a rule excludes the bound itself
-_INTEGER_STEP = 0.6  # a standard deviation at which two draws in five reach another integer
-# A category's column is this where it is chosen. Draws go to the highest column, so the spread sets
-# the chance of each other category: 8%.
-_CHOSEN, _CATEGORY_SD = 0.5, 0.25
+CHOSEN = 0.5  # the value of a category's column where that is chosen
 
 
 class Cube:
@@ -21,8 +20,11 @@ class Cube:
     Attributes:
         dim: The cube's dimension.
         is_ordered: Whether each axis is that of a number.
+        variable: Each axis's variable. `choice` is its category, or -1.
+        origin: The value, or its logarithm where `is_log`, at 0. `width` takes that to 1.
+        is_plain: Whether the axes are just the variables, shifted and scaled.
         bounds: The `2 x dim` limits.
-        centre: The mean of a design's points.
+        center: The mean of a design's points.
         sd: Their standard deviations.
     """
 
@@ -31,32 +33,43 @@ class Cube:
         variable = np.repeat(np.arange(space.dim), counts)
         free = (space.box[1] > space.box[0])[variable]
         self._free = np.flatnonzero(free) if free.any() else np.array([0])
-        self._variable = variable[self._free]
-        self.dim, self.is_ordered = len(self._free), counts[self._variable] == 1
-        is_open = np.isinf([space.lower, space.upper])[:, self._variable] & (not space.is_bounded)
+        self.variable = variable[self._free]
+        self.dim, self.is_ordered = len(self._free), counts[self.variable] == 1
+        is_open = np.isinf([space.lower, space.upper])[:, self.variable] & (not space.is_bounded)
         self.bounds = np.where(is_open, [[-np.inf], [np.inf]], [[0.0], [1.0]])
-        self.centre, self.sd = np.full(self.dim, 0.5), np.full(self.dim, 12**-0.5)
+        self.center, self.sd = np.full(self.dim, 0.5), np.full(self.dim, 12**-0.5)
+        is_first = np.r_[True, variable[1:] != variable[:-1]]
+        choice = np.arange(len(variable)) - np.flatnonzero(is_first)[variable]
+        self.choice = np.where(self.is_ordered, -1, choice[self._free])
+        self.is_log = space.log[self.variable]
+        ends = space.box[:, self.variable]
+        low, high = np.where(self.is_log, np.log(np.where(self.is_log, ends, 1.0)), ends)
+        self.origin = low * self.is_ordered
+        self.width = np.where(self.is_ordered & (high > low), high - low, 1.0)
+        self.is_plain = self.dim == space.dim and self.is_ordered.all() and not self.is_log.any()
         self._along: np.ndarray | None = None
         if (polytope := space.polytope) is not None:
-            U, is_cut = self.encode(space.sample(256, 0)), polytope.A[:, self._variable].any(0)
-            self.centre = np.where(is_cut, U.mean(0), self.centre)
+            U, is_cut = self.encode(space.sample(256, 0)), polytope.A[:, self.variable].any(0)
+            self.center = np.where(is_cut, U.mean(0), self.center)
             self.sd = np.where(is_cut, U.std(0).clip(1e-3), self.sd)
             # An equality is no plane on a log scale, so `admit` alone keeps such a one.
             rows = (polytope.low == polytope.high) & ~polytope.A[:, space.log].any(-1)
-            normals = (polytope.A * space.width)[rows][:, self._variable]
+            normals = (polytope.A * space.width)[rows][:, self.variable]
             self._along = np.eye(self.dim) - np.linalg.pinv(normals) @ normals
 
     def encode(self, X: np.ndarray) -> np.ndarray:
-        return self.space.embed(X, _CHOSEN)[..., self._free]
+        if self.is_plain:
+            return (X - self.origin) / self.width
+        return self.space.embed(X, CHOSEN)[..., self._free]
 
     def decode(self, U: np.ndarray) -> np.ndarray:
         """The points within the bounds and on the grid that are nearest to `U`."""
-        return self.space.snap(self._unsnapped(U))
+        return self.space.snap(self.unsnapped(U))
 
     def steps(self, u: np.ndarray) -> np.ndarray:
         """What it takes to reach another value from `u` along each axis: 0 if it is continuous."""
-        steps = self.space.unit_step(self.decode(u))[self._variable]
-        return np.where(self.is_ordered, steps, 2 * _CHOSEN)
+        steps = self.space.unit_step(self.decode(u))[self.variable]
+        return np.where(self.is_ordered, steps, 2 * CHOSEN)
 
     def tangent(self, moves: np.ndarray) -> np.ndarray:
         """The part of some moves or slopes that changes no category and keeps the equalities."""
@@ -66,7 +79,9 @@ class Cube:
         """`covariance`, made such that draws around `u` reach other integers and categories."""
         covariance = covariance * np.outer(self.is_ordered, self.is_ordered)
         least = np.where(
-            self.is_ordered, np.maximum(_INTEGER_STEP * self.steps(u), _INSIDE), _CATEGORY_SD
+            self.is_ordered,
+            np.maximum(SETTINGS.integer_step * self.steps(u), _INSIDE),
+            SETTINGS.category_sd,
         )
         return covariance + np.diag((least**2 - covariance.diagonal()).clip(0))
 
@@ -89,12 +104,15 @@ class Cube:
         return U
 
     def _repaired(self, U: np.ndarray) -> np.ndarray:
-        return self.space.repair(self._unsnapped(U))
+        return self.space.repair(self.unsnapped(U))
 
-    def _unsnapped(self, U: np.ndarray) -> np.ndarray:
+    def unsnapped(self, U: np.ndarray) -> np.ndarray:
+        """The points `U` in the user's numbers, on the grid or not."""
+        if self.is_plain:
+            return self.origin + self.width * U.clip(-FAR, FAR)
         change = np.zeros((*U.shape[:-1], self.space.dim))
-        change[..., self._variable[self.is_ordered]] = U[..., self.is_ordered]
+        change[..., self.variable[self.is_ordered]] = U[..., self.is_ordered]
         X = self.space.shift(self.space.box[0], change)
-        for j in np.unique(self._variable[~self.is_ordered]):
-            X[..., j] = U[..., self._variable == j].argmax(-1)
+        for j in np.unique(self.variable[~self.is_ordered]):
+            X[..., j] = U[..., self.variable == j].argmax(-1)
         return X

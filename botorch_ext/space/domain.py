@@ -16,7 +16,7 @@ from botorch_ext.space.variables import Categorical, Real, Variable
 _MAX_ENUMERATED = 1_000_000
 _MAX_DRAWS, _MAX_WALKED = 2**17, 2**11
 _ROOM = 1.5  # how far a design reaches from `x0` towards an infinite bound, in units of its size
-_FAR = 1e6  # times the design's width: where a search for an unbounded optimum ends
+FAR = 1e6  # times the design's width: where a search for an unbounded optimum ends
 _DIGITS = 12  # of a decimal step's multiples, so that three steps of 0.1 are 0.3
 
 
@@ -162,7 +162,7 @@ class Domain:
         """`X` moved by a `change` of `to_unit(X)`."""
         low, high = self._warp(self.box)
         change = (change * np.where(high > low, high - low, 1.0)).clip(
-            -_FAR * self.width, _FAR * self.width
+            -FAR * self.width, FAR * self.width
         )
         return np.where(
             self.log, X * np.exp(np.where(self.log, change, 0).clip(-60, 60)), X + change

@@ -42,9 +42,9 @@ def test_the_fit_finds_the_restricted_likelihoods_maximum():
 
 @pytest.mark.parametrize("d", [1, 3, 20, 40])
 def test_every_form_of_the_multiscale_covariance_agrees(d):
-    frame = Frame(uniform(d), 3 * uniform(d, d, seed=2), 0.2 + uniform(d, seed=3))
+    frame = Frame(uniform(d), 0.2 + uniform(d, seed=3), uniform(d, d, seed=2))
     X, variances, weights = uniform(9, d, seed=4), uniform(TERMS), uniform(9, seed=5)
-    kernel, parts = MultiScale(frame, variances, X), X.new_empty(TERMS, 9, 9)
+    kernel, parts = MultiScale(frame, variances), X.new_empty(TERMS, 9, 9)
     frame.terms(frame.features(X), parts)
     K = torch.tensordot(variances, parts, 1)
     assert torch.linalg.eigvalsh(parts).min() > -1e-7
@@ -52,6 +52,7 @@ def test_every_form_of_the_multiscale_covariance_agrees(d):
     close(kernel(X.reshape(3, 3, d), X.clone()), K.reshape(3, 3, 9), rtol=1e-10)
     close(kernel.diagonal(X), K.diagonal(), rtol=1e-10)
     close(kernel.combination(X, weights)(X[:4]), K[:4] @ weights, rtol=1e-10)
+    assert torch.autograd.gradcheck(kernel.combination(X, weights), X[:2].clone().requires_grad_())
 
 
 def test_the_additive_terms_are_gaussian_kernels():

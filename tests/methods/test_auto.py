@@ -10,10 +10,6 @@ import torch
 from helpers import DATA
 
 from botorch_ext import Observations, Optimizer, Space, minimize, read_journal
-from botorch_ext.methods.auto.cells import Cells
-from botorch_ext.methods.auto.squash import Jumps, squash
-from botorch_ext.methods.auto.trust_region import Region
-from botorch_ext.methods.auto.view import View
 from botorch_ext.methods.shared.candidates import along_axes
 
 SQUARE = [(0, 1)] * 2
@@ -68,37 +64,6 @@ def test_the_mean_is_optimised_and_not_the_median():
         lambda x, rng: 10 * x[0] + 600 * (rng.random() < 0.05 * (1 - x[0])), [(0, 1)], 2000
     )
     assert result.x[0] > 0.8
-
-
-def cells_of(values):
-    values = np.array(values, dtype=float)
-    n = len(values)
-    return Cells(
-        np.arange(n), np.arange(n), values, np.ones(values.shape), 0 * values, np.full(n, np.nan)
-    )
-
-
-def test_a_view_knows_the_noise_on_a_plateau_and_after_leaving_it():
-    rng, region = np.random.default_rng(0), Region.ball(np.array([0.5]), 0.3)
-    run = Optimizer([(0, 1)], 1000, maximize=False)._study.run
-    run.observations.add([0.5], [0.0])
-    U, block, view = rng.random((60, 1)), np.arange(60) // 6, None
-    shifts = rng.normal(size=(10, 4))[block]  # all that moves the outputs on the plateau
-    for slope in (1, 0, 0, 0, 0, 1):
-        cells = cells_of(slope * U + shifts)._replace(row=0 * block, block=block)
-        view = View(run, cells, U, region, view)
-        assert view.guess(region.centre).noise == pytest.approx(shifts.var(), rel=0.5)
-
-
-def test_a_wall_is_squashed_and_a_rare_loss_is_not():
-    floor = np.random.default_rng(0).normal(0, 1, (30, 4))
-    wall = cells_of([*floor, *[[900, 1500, 400, 1200]] * 4, [1, 0, 3000, 1000]])
-    losses = cells_of([*floor, *[[0, 1, 4000, 0]] * 3])
-    for cells, is_kept in ((wall, False), (losses, True)):
-        found = squash(cells, np.ones(len(cells.row), bool), 0 * cells.parts, Jumps())
-        restored = found.shift + found.scale * found.y
-        assert restored[:30] == pytest.approx(cells.mean[:30], abs=0.05)
-        assert restored[30:] == pytest.approx(cells.mean[30:]) if is_kept else restored.max() < 30
 
 
 def test_forty_variables_half_of_them_best_on_a_bound():

@@ -42,7 +42,17 @@ DEFAULT_CRITERION = acquisition.LogApproximateKnowledgeGradient
 
 _FROM_AX = ("model", "X_baseline", "X_pending", "posterior_transform", "constraints", "ref_point")
 _DATA = ("train_X", "train_Y", "train_Yvar", "input_transform", "outcome_transform", "space")
-_UNUSED = ("train_stream", "stream", "maximize", "objective_index", "likelihood", "mean_module")
+_UNUSED = (
+    "region",
+    "previous",
+    "whole",
+    "train_stream",
+    "stream",
+    "maximize",
+    "objective_index",
+    "likelihood",
+    "mean_module",
+)
 _NOT_OPTIONS = (*_FROM_AX, *_DATA, *_UNUSED, "common")
 
 

@@ -19,10 +19,11 @@ from botorch.models.transforms import Normalize
 from scipy import special
 from torch import Tensor
 
-from botorch_ext.acquisition.gap import Loss, gap_at
+from botorch_ext.acquisition.gap import gap_at
 from botorch_ext.checks import check_confidence, check_count, check_flag, check_number
 from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.models import StochasticKrigingGP
+from botorch_ext.models.reader import Reader
 from botorch_ext.space import Categorical, Integer, Linear, Real, Space
 from botorch_ext.space.cube import Cube
 
@@ -71,7 +72,10 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
         shared = set.intersection(*({row["arm_name"] for row in rows.get(a[0], [])} for a in aims))
         if len(arms := sorted(shared)) < 2:
             return False, "Fewer than two arms have every metric."
-        losses = [Loss(_model(rows[metric], bounds), sign, level) for metric, sign, level in aims]
+        losses = [
+            Reader.of_posterior(_model(rows[metric], bounds)).times(sign, -sign * level)
+            for metric, sign, level in aims
+        ]
         places = {row["arm_name"]: row["x"] for row in rows[aims[0][0]]}
         sites = torch.stack([places[arm] for arm in arms])
         if (best := self._best(losses, sites)) is None:
@@ -89,7 +93,7 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
         )
 
     @torch.no_grad()
-    def _best(self, losses: list[Loss], sites: Tensor) -> int | None:
+    def _best(self, losses: list[Reader], sites: Tensor) -> int | None:
         objective, *limits = (loss.predict(sites) for loss in losses)
         chance = np.ones(len(sites))
         for own in limits:
@@ -99,7 +103,7 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
 
 
 def _aims(experiment: Experiment) -> list[tuple[str, float, float]]:
-    """The objective's metric, sign and level as `Loss` takes them, and then each constraint's."""
+    """The objective's metric, the sign that makes lower better, and a level. Then each limit's."""
     if (config := experiment.optimization_config) is None:
         raise UnsupportedError("There is no objective. Configure the optimisation first.")
     objective, limits = config.objective, config.outcome_constraints

@@ -1,4 +1,4 @@
-"""Choosing the answer from a view, and checking it on replications that had no part in that."""
+"""Choosing the answer from a model, and checking it on replications that had no part in that."""
 
 from typing import Protocol
 
@@ -7,18 +7,16 @@ import numpy as np
 from botorch_ext.inference import estimates
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.estimates import Guess
+from botorch_ext.inference.evidence import Evidence, guess_at
 from botorch_ext.inference.recommendation import Recommendation
-from botorch_ext.methods.auto.evidence import Evidence
-from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
 from botorch_ext.space import distinct_rows
-
-_CLEARLY, _FEWEST_OWN = 4.0, 5  # standard errors, and replications, that overrule the model
-_NEAR = 2.0  # reaches, within which a local view may pick the answer
+from botorch_ext.trust_region.merit import Merit
 
 
 class Check(Protocol):
-    """Spends some replications on the answer. Until it is asked to, it goes by the view."""
+    """Spends some replications on the answer. Until it is asked to, it goes by the model."""
 
     # How many steps to take, each of which can respond to those before.
     parts: int
@@ -31,12 +29,16 @@ class Check(Protocol):
     def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
         """The best site so far. This changes nothing."""
 
+    def chosen_by(self, evidence: Evidence) -> Merit | None:
+        """The models that chose it, unless those are the newest."""
 
-def nearby(merit: Merit) -> np.ndarray:
-    """Whether the view knows each of its cells well enough to make it the answer."""
-    distance = 0 if merit.objective.is_whole else merit.region.distance(merit.U)
-    distance = np.where(merit.is_usable, distance, np.inf)
-    return np.isfinite(distance) & (distance <= max(_NEAR, distance.min()))
+
+def nearby(evidence: Evidence, merit: Merit) -> np.ndarray:
+    """Whether the models know each of their cells well enough to make it the answer."""
+    radius = np.where(
+        evidence.is_usable(merit), merit.ellipsoid.radius(merit.U) * merit.is_local, np.inf
+    )
+    return np.isfinite(radius) & (radius <= max(SETTINGS.answer_radius, radius.min()))
 
 
 class BestCheck:
@@ -47,46 +49,56 @@ class BestCheck:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._choice: Choice | None = None
+        self._merit: Merit | None = None
 
     def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
         run = self._run
         if self._choice is None or self._choice.disappoints(run):
             row, guess = self._best_site(evidence, merit)
             self._choice = Choice(run.observations.X[row], guess, run.observations.count[row])
+            self._merit = merit
         X = self._choice.x[None]
-        if not len(self._choice.fresh(run)) and left >= 2.5 * part > 2.5 * _FEWEST_OWN:
+        if not len(self._choice.fresh(run)) and left >= 2.5 * part > 2.5 * SETTINGS.fewest_own:
             # On the same streams as the start, so that the improvement is measured closely.
             X = distinct_rows(np.vstack([X, run.starts[:1]]))
         return X
 
     def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
         run, choice = self._run, self._choice
-        if choice is None or not len(fresh := choice.fresh(run)) or choice.disappoints(run):
+        if choice is None or self.chosen_by(evidence) is None:
             return estimates.by_model(run, *self._best_site(evidence, merit))
         row = run.observations.index(choice.x)
         assert row is not None
-        return estimates.by_fresh(run, row, choice.guess, fresh)._replace(
+        return estimates.by_fresh(run, row, choice.guess, choice.fresh(run))._replace(
             chosen_after=choice.outputs
         )
 
+    def chosen_by(self, evidence: Evidence) -> Merit | None:
+        run, choice = self._run, self._choice
+        holds = choice is not None and len(choice.fresh(run)) and not choice.disappoints(run)
+        return self._merit if holds else None
+
     def _best_site(self, evidence: Evidence, merit: Merit) -> tuple[int, Guess]:
-        """The best site by the view, unless another's own outputs are clearly better."""
-        run, view, choice = self._run, merit.objective, self._choice
-        if not (is_near := nearby(merit)).any():
-            return self._by_own_outputs(run.best_observed(), view.guess(view.U[0]).noise)
-        mean = np.where(is_near, view.mean(view.U), np.inf)
+        """The best site by the model, unless another's own outputs are clearly better."""
+        run, surface, choice = self._run, merit.objective, self._choice
+        rows = evidence.rows_of(merit)
+        if not (is_near := nearby(evidence, merit)).any():
+            return self._by_own_outputs(run.best_observed(), guess_at(surface, merit.U[0]).noise)
+        mean = np.where(is_near, surface.mean(merit.U), np.inf)
         if choice is not None and choice.disappoints(run) and len(set(mean)) > 2:
-            mean[view.cells.row == run.observations.index(choice.x)] = np.inf
-        guess = view.guess(view.U[mean.argmin()])
+            mean[rows == run.observations.index(choice.x)] = np.inf
+        guess = guess_at(surface, merit.U[mean.argmin()])
         if (row := self._clearly_better(evidence, guess)) is not None:
             return self._by_own_outputs(row, guess.noise)
-        return view.cells.row[mean.argmin()], guess
+        return rows[mean.argmin()], guess
 
     def _clearly_better(self, evidence: Evidence, guess: Guess) -> int | None:
         run, data = self._run, self._run.observations
         error = np.fmax(data.variance, guess.noise) / data.count.clip(1)
-        lead = run.sign * (guess.mean - data.mean) - _CLEARLY * np.sqrt(error + guess.variance)
-        lead = np.where(evidence.is_bad | ~run.inside | (data.count < _FEWEST_OWN), 0, lead)
+        lead = run.sign * (guess.mean - data.mean) - SETTINGS.overruling_errors * np.sqrt(
+            error + guess.variance
+        )
+        lead = np.where(evidence.is_bad | ~run.inside | (data.count < SETTINGS.fewest_own), 0, lead)
         return int(lead.argmax()) if lead.max() > 0 else None
 
     def _by_own_outputs(self, row: int, least_noise: float) -> tuple[int, Guess]:

@@ -7,30 +7,20 @@ from scipy import special
 
 from botorch_ext.estimate import Measured
 from botorch_ext.inference import estimates, feasibility, tails
+from botorch_ext.inference.evidence import Evidence, guess_at, output_runs
 from botorch_ext.inference.feasibility import Excess
+from botorch_ext.inference.forecast import Forecast, Fresh
 from botorch_ext.inference.penalties import least
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.auto.answer import nearby
-from botorch_ext.methods.auto.barrier import SAFE
-from botorch_ext.methods.auto.evidence import Evidence, output_runs
-from botorch_ext.methods.auto.forecast import Forecast, Fresh
-from botorch_ext.methods.auto.merit import Merit
 from botorch_ext.observations import site_key
 from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
 from botorch_ext.space import distinct_rows
+from botorch_ext.trust_region.merit import Merit
 
-# Candidates lie so many standard deviations inside the limits, and so many more are drawn.
+# Candidates lie so many standard deviations inside the limits.
 _RUNGS = np.r_[np.arange(-1, 5, 0.15), np.geomspace(5, 60, 12)]
-_DRAWN, _KNOWN = 40, 40
-_Z = 1.645  # the margin at which a skewed output's standard deviation is taken
-_ONCE_FRESH = 0.01  # of that error's variance, which keeps the rungs apart
-_SURE = 0.99  # the chance of passing, at which a site is one to fall back on
-_AMPLE = 2.4  # times the room that just passes, which gives that chance under normal noise
-_WORTH_A_PART = 0.1  # the least chance of passing, however much there is to gain
-_SECURING = 3  # the parts that are left when there must be such a site
-# The best chance of passing below which only safety counts; below which, if the safest point has
-# been tried, the view has misled the check; and below which there is only a nearest miss.
-_LIKELY, _FAIR, _HOPELESS = 0.9, 0.5, 0.02
 _UNCHECKED = (
     "The run has not yet checked x on fresh replications, so `feasibility` rests on the model "
     "alone. Let it run for longer."
@@ -62,7 +52,7 @@ class FeasibleCheck:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._frozen: Merit | None = None  # the view from before any fresh output
+        self._frozen: Merit | None = None  # the model from before any fresh output
         self._asked: dict[bytes, Fresh] = {}
 
     def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
@@ -74,16 +64,18 @@ class FeasibleCheck:
         outlook = self._outlook(evidence, merit, fresh, X)
         loss, passes = outlook.objective, self._passes(outlook, left, bool(fresh))
         safest = _safest(merit, outlook, passes)
-        self.is_lost = safest < len(fresh) and passes.max() < _FAIR
-        is_safe = passes >= min(_SURE, _SURE * passes.max())
+        self.is_lost = safest < len(fresh) and passes.max() < 0.5
+        is_safe = passes >= min(SETTINGS.sure_chance, SETTINGS.sure_chance * passes.max())
         fallback = int(np.where(is_safe, loss, np.inf).argmin())
         proven = loss[: len(fresh)][is_safe[: len(fresh)]].min(initial=np.inf)
-        is_late = left <= (_SECURING - 0.5) * part
+        is_late = left <= (SETTINGS.securing_parts - 0.5) * part
         gain = passes * ((proven if is_late else loss[fallback]) - loss).clip(0, 1e300)
-        gain[passes <= _WORTH_A_PART] = 0
-        if passes.max() < _LIKELY:
+        gain[passes <= SETTINGS.least_chance] = 0
+        if passes.max() < SETTINGS.likely_chance:
             best = safest
-        elif (left <= (_SECURING + 0.5) * part and not is_late) or (is_late and proven == np.inf):
+        elif (left <= (SETTINGS.securing_parts + 0.5) * part and not is_late) or (
+            is_late and proven == np.inf
+        ):
             best = fallback
         else:
             best = int(gain.argmax()) if gain.max() > 0 else fallback
@@ -95,8 +87,9 @@ class FeasibleCheck:
 
     def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
         run, data, fresh = self._run, self._run.observations, self._fresh(evidence)
-        merit = self._frozen if fresh and self._frozen else merit
-        known = np.unique(merit.objective.cells.row[merit.is_usable])
+        merit = self.chosen_by(evidence) or merit
+        rows = evidence.rows_of(merit)
+        known = np.unique(rows[evidence.is_usable(merit)])
         X = distinct_rows(
             np.vstack(
                 [
@@ -107,14 +100,18 @@ class FeasibleCheck:
         )
         outlook = self._outlook(evidence, merit, fresh, X)
         chance = outlook.chance()
-        # A site that has been checked itself comes first, and then one that the view knows well.
-        is_near = np.isin(data.rows(X), merit.objective.cells.row[nearby(merit)])
+        # A site that has been checked itself comes first, and then one that the model knows well.
+        is_near = np.isin(data.rows(X), rows[nearby(evidence, merit)])
         rank = np.where(np.arange(len(X)) < len(fresh), 0, 2 - is_near)
         if (passes := chance >= run.goal.confidence).any():
             best = int(np.lexsort((outlook.objective, rank, ~passes))[0])
         else:
-            best = int(chance.argmax()) if chance.max() > _HOPELESS else _safest(merit, outlook)
-        row, guess = data.index(X[best]), merit.objective.guess(evidence.cube.encode(X[best]))
+            best = (
+                int(chance.argmax())
+                if chance.max() > SETTINGS.hopeless_chance
+                else _safest(merit, outlook)
+            )
+        row, guess = data.index(X[best]), guess_at(merit.objective, evidence.cube.encode(X[best]))
         assert row is not None
         if best < len(fresh):
             done = fresh[best].outputs
@@ -128,6 +125,9 @@ class FeasibleCheck:
         unvaried = [name for name, own in outputs.items() if own.interval == (-np.inf, np.inf)]
         caveats = (*found.caveats, *map(_NEVER_VARIED.format, unvaried))
         return found._replace(feasibility=float(chance[best]), outputs=outputs, caveats=caveats)
+
+    def chosen_by(self, evidence: Evidence) -> Merit | None:
+        return self._frozen if self._fresh(evidence) else None
 
     def _fresh(self, evidence: Evidence) -> list[Fresh]:
         """The sites that have had outputs since they were asked for, and are sound."""
@@ -151,10 +151,11 @@ class FeasibleCheck:
         runs = output_runs(run)
         floors = [-np.inf, *(least(run, limit) for limit in run.goal.limits)]
         objective, *limited = (
-            Forecast(*own, fresh) for own in zip(runs, merit.views, floors, strict=True)
+            Forecast(own, surface, merit.ellipsoid, floor, fresh)
+            for own, surface, floor in zip(runs, merit.surfaces, floors, strict=True)
         )
         here = run.observations.index(fresh[-1].x) if fresh else None
-        here = _central_row(merit) if here is None else here
+        here = _central_row(evidence, merit) if here is None else here
         most, excess = objective.count or run.observations.count.sum(), []
         noises = []
         for limit, own, forecast in zip(run.goal.limits, runs[1:], limited, strict=True):
@@ -172,20 +173,27 @@ class FeasibleCheck:
         self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
     ) -> np.ndarray:
         """The `fresh` sites first. Then a ladder across the limits, good sites, and draws."""
-        cube, region, centre = evidence.cube, merit.region, merit.region.centre
+        cube, ellipsoid, center = evidence.cube, merit.ellipsoid, merit.ellipsoid.center
         ladder = self._ladder(evidence, merit, fresh, left)
-        steps = np.diag(cube.steps(centre))[cube.steps(centre) > 0][: 2 * _DRAWN]
+        steps = np.diag(cube.steps(center))[cube.steps(center) > 0][: 2 * SETTINGS.shortlist]
         others = np.vstack(
-            [ladder, centre + steps, centre - steps, region.draw(_DRAWN, cube, self._run.rng)]
+            [
+                ladder,
+                center + steps,
+                center - steps,
+                ellipsoid.draw(SETTINGS.shortlist, cube, self._run.rng),
+            ]
         )
-        others = cube.admit(others, centre)
-        others = others[evidence.barrier(merit).clearance(others) >= SAFE]
-        known = np.flatnonzero(nearby(merit))
+        others = cube.admit(others, center)
+        others = others[merit.barrier(evidence.bad).is_safe(others)]
+        known = np.flatnonzero(nearby(evidence, merit))
         if len(known):
-            known = known[np.argsort(merit.moments(merit.U[known])[0], kind="stable")[:_KNOWN]]
-        sites = self._run.observations.X[merit.objective.cells.row[known]]
+            known = known[
+                np.argsort(merit.moments(merit.U[known])[0], kind="stable")[: SETTINGS.shortlist]
+            ]
+        sites = self._run.observations.X[evidence.rows_of(merit)[known]]
         X = np.vstack(
-            [*(site.x for site in fresh), sites, cube.decode(np.vstack([centre, others]))]
+            [*(site.x for site in fresh), sites, cube.decode(np.vstack([center, others]))]
         )
         is_bad = np.r_[evidence.is_bad, False][self._run.observations.rows(X)]
         return distinct_rows(X if is_bad.all() else X[~is_bad])
@@ -194,21 +202,25 @@ class FeasibleCheck:
         self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
     ) -> np.ndarray:
         """Points from just beyond the limits that bind, back inside them by each rung's margin."""
-        cube, region, centre = evidence.cube, merit.region, merit.region.centre
+        cube, ellipsoid, center = evidence.cube, merit.ellipsoid, merit.ellipsoid.center
         # One unlucky replication at the centre would otherwise set the rungs far apart.
-        here = self._outlook(evidence, merit, fresh, cube.decode(centre[None]), doubts=False)
+        here = self._outlook(evidence, merit, fresh, cube.decode(center[None]), doubts=False)
         excess = np.array([own.mean[0] for own in here.excess]) / merit.scales
         # Until there are fresh outputs, the error that those `left` will have counts too.
         errors = [
-            own._replace(variance=own.variance + noise / left * (_ONCE_FRESH if fresh else 1))
+            own._replace(
+                variance=own.variance + noise / left * (SETTINGS.fresh_rung_share if fresh else 1)
+            )
             for own, noise in zip(here.excess, here.noise, strict=True)
         ]
-        sd = [own.needed(special.ndtr(_Z))[0] / _Z for own in errors] / merit.scales + 1e-7
-        _, normals, prices = merit.linearise(centre)
-        binds, correction = prices > 0, excess - merit.excess(centre[None])[0]
-        outward = np.linalg.pinv(normals[binds] @ region.shape) @ (2 * sd - excess).clip(0)[binds]
-        outward /= max(1.0, np.linalg.norm(outward) / region.reach)
-        beyond = np.tile(centre + cube.tangent(region.shape @ outward), (len(_RUNGS), 1))
+        sd = [own.needed(0.95)[0] / special.ndtri(0.95) for own in errors] / merit.scales + 1e-7
+        _, normals, multipliers = merit.linearize(center)
+        binds, correction = multipliers > 0, excess - merit.excess(center[None])[0]
+        outward = (
+            np.linalg.pinv(normals[binds] @ ellipsoid.shape) @ (2 * sd - excess).clip(0)[binds]
+        )
+        outward /= max(1.0, np.linalg.norm(outward) / ellipsoid.unit)
+        beyond = np.tile(center + cube.tangent(ellipsoid.shape @ outward), (len(_RUNGS), 1))
         return merit.restore(beyond, correction + _RUNGS[:, None] * sd)
 
     def _passes(self, outlook: _Outlook, left: int, has_fresh: bool) -> np.ndarray:
@@ -216,7 +228,7 @@ class FeasibleCheck:
         ends, spreads = [], []
         for own, noise in zip(outlook.excess, outlook.noise, strict=True):
             error, before = noise / left, own.variance
-            # The first fresh outputs replace the view's level, and later ones add to them.
+            # The first fresh outputs replace the model's level, and later ones add to them.
             after = before * error / (before + error + 1e-300) if has_fresh else error + 0 * before
             ends.append(own._replace(variance=after, worth=own.worth * has_fresh + left))
             spread = (before - after).clip(0) if has_fresh else before + error
@@ -246,25 +258,35 @@ class FeasibleCheck:
         return found
 
 
-def is_hard_to_show(run: Run, merit: Merit, replications: float) -> bool:
-    """Whether the centre seems to meet a limit by too little for so many replications to show.
+def is_hard_to_show(evidence: Evidence, merit: Merit, u: np.ndarray, replications: float) -> bool:
+    """Whether `u` is on a noisy limit, or meets one by too little for so many replications to show.
 
     A limit need not bind for that: an event that has never happened must be waited for.
     """
-    n = np.array(max(2.0, replications))
-    for limit, view in zip(run.goal.limits, merit.limits, strict=True):
-        if not feasibility.is_certain(own := run.about(limit.output)):
-            guess = view.guess(merit.region.centre)
-            jump = feasibility.jump_towards(own, limit, _central_row(merit), float(n))
-            excess = np.array(limit.sign * (guess.mean - limit.level))
-            needed = Excess(excess, guess.noise / n, n, float(n - 1), jump).needed
-            if 0 < -excess < _AMPLE * needed(run.goal.confidence):
+    run, n = evidence.run, np.array(max(2.0, replications))
+    if not (limits := run.goal.limits):
+        return False
+    runs, guesses = output_runs(run)[1:], [guess_at(own, u) for own in merit.limits]
+    excess = np.array(
+        [one.sign * (guess.mean - one.level) for one, guess in zip(limits, guesses, strict=True)]
+    )
+    reach = 4 * np.sqrt([guess.variance for guess in guesses]) + merit.scales / 10
+    is_noisy = np.array([own.observations.noisy.any() for own in runs])
+    if (is_noisy & (merit.multipliers > 0)).any() and (excess < reach).all():
+        return True
+    for limit, own, guess, over in zip(limits, runs, guesses, excess, strict=True):
+        if over < 0 and not feasibility.is_certain(own):
+            jump = feasibility.jump_towards(
+                run.about(limit.output), limit, _central_row(evidence, merit), float(n)
+            )
+            needed = Excess(over, guess.noise / n, n, float(n - 1), jump).needed
+            if -over < SETTINGS.ample_room * needed(run.goal.confidence):
                 return True
     return False
 
 
-def _central_row(merit: Merit) -> int:
-    return merit.objective.cells.row[merit.region.distance(merit.U).argmin()]
+def _central_row(evidence: Evidence, merit: Merit) -> int:
+    return evidence.rows_of(merit)[merit.ellipsoid.radius(merit.U).argmin()]
 
 
 def _safest(merit: Merit, outlook: _Outlook, passes: np.ndarray | None = None) -> int:

@@ -1,0 +1,70 @@
+"""How much of a local model's finest detail a bound must allow for."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem
+from botorch_ext.linalg.multiscale import TERMS, MultiScale
+from botorch_ext.settings import SETTINGS
+from botorch_ext.trust_region.surface import Surface
+
+_FINEST = (10, 5, 9, 4)  # the terms with the two shortest scales of each kind
+
+
+def caution(surface: Surface) -> float:
+    """A factor from 1 to 2 on the standard deviations away from the sites.
+
+    It grows with the share of the shortest joint scale. A response that needs mostly that one may
+    well have finer peaks, and higher ones than a normal law would give.
+    """
+    kernel = surface.model.process().kernel
+    if not isinstance(kernel, MultiScale):
+        return 1.0
+    return 1 + SETTINGS.fine_caution * float(kernel.variances[-1] / kernel.variances.sum())
+
+
+@torch.no_grad()
+def significant(surface: Surface) -> KrigingProcess:
+    """The posterior of the response, less any fine detail that chance alone would suggest.
+
+    Such detail is always fitted at some fraction of the noise. It would hide a dip of that size
+    anywhere, and no number of replications could rule that out.
+    """
+    process, K = _covariance(surface)
+    kernel, X, system = process.kernel, process.X, process.system
+    if not isinstance(kernel, MultiScale):
+        return process
+    variances, loss, sites = kernel.variances.clone(), _loss(K, system), kernel.prepare(X)
+    for term in _FINEST:
+        alone = variances * X.new_tensor(np.arange(TERMS) == term)
+        plainer = K - MultiScale(kernel.frame, alone)(sites, sites)
+        if (own := _loss(plainer, system)) < loss + SETTINGS.significant_detail:
+            K, loss, variances[term] = plainer, own, 0.0
+    return KrigingProcess(
+        MultiScale(kernel.frame, variances), process.basis, X, system.y, 0 * system.y, K
+    )
+
+
+@torch.no_grad()
+def unexplained(surface: Surface) -> float:
+    """The standard deviation of detail that the cells' means show and no term has taken up."""
+    (process, K), noise = _covariance(surface), surface.noise
+    # The fit has drawn the roughness towards 0, if it has seen it at all.
+    more = noise.own / np.median(surface.size) * np.array([0, 0.03, 0.1, 0.3, 1.0])
+    tried, identity = np.r_[0, noise.roughness + more], torch.ones_like(K[0]).diag()
+    losses = [_loss(K + (one - noise.roughness) * identity, process.system) for one in tried]
+    best = int(np.argmin(losses))
+    return math.sqrt(tried[best]) if losses[best] < losses[0] - SETTINGS.significant_detail else 0.0
+
+
+def _covariance(surface: Surface) -> tuple[Any, torch.Tensor]:
+    """The posterior, and the covariance of the cells' means."""
+    process = surface.model.process()
+    return process, process.system.L @ process.system.L.mT
+
+
+def _loss(K: torch.Tensor, system: KrigingSystem) -> float:
+    return float(KrigingSystem(K, 0 * system.y, system.F, system.y).negative_log_likelihood(True))

@@ -1,0 +1,178 @@
+"""A run's outputs, and the models of them around a region."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_ext.inference.estimates import Guess
+from botorch_ext.inference.parts import PartTable
+from botorch_ext.inference.penalties import least, penalised
+from botorch_ext.models import TrustRegionGP
+from botorch_ext.models.data import Rows
+from botorch_ext.models.neighborhood import choose_cells, most_cells
+from botorch_ext.models.whitening import UNIFORM_SD
+from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
+from botorch_ext.space.cube import Cube
+from botorch_ext.trust_region import TrustRegion
+from botorch_ext.trust_region.merit import Merit
+from botorch_ext.trust_region.surface import Surface
+
+
+class Evidence(NamedTuple):
+    """What a run has seen after so many `replications`.
+
+    Attributes:
+        sites: In the unit cube.
+        is_bad: Whether each fails or is penalised.
+        site: That of each part of the other sites' replications. See `PartTable`.
+        labels: Each part's streams.
+        outputs: The parts, for each of `output_runs`.
+        make_kernel: Gives a kernel for so many inputs, in place of the default.
+    """
+
+    run: Run
+    cube: Cube
+    sites: np.ndarray
+    is_bad: np.ndarray
+    site: np.ndarray
+    labels: np.ndarray
+    outputs: list[Rows]
+    replications: int
+    make_kernel: Callable[[int], Any] | None
+
+    @property
+    def bad(self) -> np.ndarray:
+        return self.sites[self.is_bad]
+
+    def rows_of(self, merit: Merit) -> np.ndarray:
+        """The site of each of a merit's cells, as a row of the observations."""
+        return self.run.observations.rows(merit.objective.X)
+
+    def is_usable(self, merit: Merit) -> np.ndarray:
+        """Whether each of its cells could be the answer. Earlier data may be outside the space."""
+        inside = self.run.inside[self.rows_of(merit)]
+        return inside & merit.is_usable if (inside & merit.is_usable).any() else inside
+
+    def at(self, sites: np.ndarray) -> "Evidence":
+        """With the parts of those sites alone."""
+        kept = np.flatnonzero(np.isin(self.site, sites))
+        outputs = [rows.take(kept) for rows in self.outputs]
+        return self._replace(site=self.site[kept], labels=self.labels[kept], outputs=outputs)
+
+    def fit(self, region: TrustRegion, previous: Merit | None, whole: Merit | None = None) -> Merit:
+        """Fit a `TrustRegionGP` to the objective, and one to each limited output.
+
+        Args:
+            region: Where they are to be right.
+            previous: The models to start from.
+            whole: Those of the whole space, unless these are.
+        """
+        run, models = self.run, []
+        signs = [run.sign, *(limit.sign for limit in run.goal.limits)]
+        most = most_cells(self.cube.dim) * (1 if region.is_local else SETTINGS.whole_cells)
+        for i, (level, least_noise) in enumerate(self._thresholds(region)):
+            model = TrustRegionGP(
+                self.outputs[i].X,
+                self.outputs[i],
+                region=region,
+                train_stream=self.labels[:, None],
+                covar_module=self.make_kernel and self.make_kernel(self.cube.dim),
+                maximize=signs[i] < 0,
+                previous=previous and previous.surfaces[i].model,
+                whole=whole and whole.surfaces[i].model,
+                threshold=None if level is None else signs[i] * level,
+                least_noise=least_noise,
+                max_cells=int(most),
+            )
+            model.estimate()
+            models.append(model.eval())
+        constraints = [
+            (model, None, limit.level) if limit.sign > 0 else (model, limit.level, None)
+            for model, limit in zip(models[1:], run.goal.limits, strict=True)
+        ]
+        geometry = self.cube, region.ellipsoid, region.is_local
+        return Merit(*geometry, models[0], run.maximize, constraints)
+
+    def _thresholds(self, region: TrustRegion) -> list[tuple[float | None, float]]:
+        """For each output, a signed level that must not be warped, and the least noise there."""
+        run, limits = self.run, self.run.goal.limits
+        if not limits:
+            return [(None, 0.0)]
+        sites, ellipsoid = np.unique(self.site), region.ellipsoid
+        whitened = 0.5 + UNIFORM_SD * (self.sites[sites] - ellipsoid.center) @ ellipsoid.whitening
+        count, most = run.observations.count[sites], most_cells(self.cube.dim)
+        near = self.at(sites[choose_cells(whitened, count, most, region.is_local)])
+        site = np.unique(near.site, return_inverse=True)[1]
+        found, meets = [], np.ones(site.max() + 1, dtype=bool)
+        for rows, (_, level, sign) in zip(near.outputs[1:], limits, strict=True):
+            parts, size, spread = (column.cpu().numpy() for column in rows[1:4])
+            means = np.bincount(site, sign * parts * size) / np.bincount(site, size)
+            meets &= means <= sign * level
+            found.append(_for_events(sign * level, sign * parts, size, spread, site, means))
+        objective = run.sign * run.observations.mean[np.unique(near.site)]
+        return [(float(objective[meets].min()) if meets.any() else None, 0.0), *found]
+
+
+def _for_events(
+    level: float,
+    parts: np.ndarray,
+    size: np.ndarray,
+    spread: np.ndarray,
+    site: np.ndarray,
+    means: np.ndarray,
+) -> tuple[float, float]:
+    """A limited output is made of events if several sites have parts that tie at the bottom.
+
+    Such a site is no wall, however high its events have made it. And the noise at the limit is then
+    known, whether any event has been seen near it or not.
+    """
+    bottom = parts.min()
+    touching = np.unique(site[parts == bottom])
+    weights, above = size * np.isin(site, touching), parts - bottom
+    if len(touching) < SETTINGS.tied_sites or not weights @ above or level < bottom:
+        return level, 0.0
+    event = (weights @ above**2 + spread[weights > 0].sum()) / (weights @ above)
+    return max(level, means[touching].max()), (level - bottom) * max(0.0, event - level + bottom)
+
+
+def output_runs(run: Run) -> list[Run]:
+    """The run, and then the run about each limit's output, signed so that lower is safer."""
+    return [run, *(run.about(limit.output, limit.sign) for limit in run.goal.limits)]
+
+
+def guess_at(surface: Surface, u: np.ndarray) -> Guess:
+    """The posterior at one point, in the user's units and direction."""
+    (mean,), (sd,) = surface.moments(u[None])
+    noise = surface.noise
+    total = noise.shift + noise.differential + (not surface.is_measured) * noise.roughness
+    mean = surface.sign * (surface.shift + surface.scale * mean)
+    return Guess(float(mean), float(surface.scale * sd) ** 2, surface.scale**2 * total)
+
+
+class Gatherer:
+    """Follows a run, and gives its evidence."""
+
+    def __init__(
+        self, run: Run, cube: Cube, make_kernel: Callable[[int], Any] | None = None
+    ) -> None:
+        self._run, self._cube, self._make_kernel = run, cube, make_kernel
+        self._tables = [PartTable(own) for own in output_runs(run)]
+        self._latest: Evidence | None = None
+
+    def __call__(self) -> Evidence:
+        run, data = self._run, self._run.observations
+        if self._latest is None or self._latest.replications != data.replications:
+            (site, labels, objective), *limited = (table.read() for table in self._tables)
+            outputs, is_bad = [objective], run.failing | penalised(run)
+            for (_, _, rows), limit in zip(limited, run.goal.limits, strict=True):
+                safest = (limit.sign * rows.mean).clamp_min(least(run, limit))
+                outputs.append(rows._replace(mean=limit.sign * safest))
+            sites, count = self._cube.encode(data.X), data.replications
+            self._latest = Evidence(
+                run, self._cube, sites, is_bad, site, labels, outputs, count, self._make_kernel
+            )
+            if is_bad.any() and not is_bad[site].all():
+                self._latest = self._latest.at(np.flatnonzero(~is_bad))
+        return self._latest

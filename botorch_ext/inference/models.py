@@ -1,0 +1,104 @@
+"""The models on a result: of the whole space, in the user's units, with nothing warped."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from botorch_ext.inference.evidence import Gatherer
+from botorch_ext.inference.inputs import input_transform
+from botorch_ext.isolation import isolated
+from botorch_ext.models import MultiScaleKernel, StochasticKrigingGP
+from botorch_ext.models.cells import Cells, thin
+from botorch_ext.objectives.goal import Goal
+from botorch_ext.observations import Observations
+from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
+from botorch_ext.space.cube import Cube
+
+UNNAMED = "output"
+
+
+class OutputModels(Mapping[str, StochasticKrigingGP]):
+    """A model of each output that has been returned, fitted when it is first asked for.
+
+    Args:
+        observations: The outputs, with their space.
+        aims: The arguments of `Goal.read`.
+        maximize: The direction.
+        starts: The starting points, which give an open space its scale.
+        device: Where the models compute.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        aims: tuple,
+        maximize: bool,
+        starts: np.ndarray,
+        device: Any,
+    ) -> None:
+        self._data, self._aims, self._maximize = observations, aims, maximize
+        self._starts, self._device = starts, device
+        named = [name for name in observations.outputs if observations.of(name).count.any()]
+        self._names, self._fitted = named or [UNNAMED], dict[str, StochasticKrigingGP]()
+
+    def run(self) -> Run:
+        """The run that the observations are of."""
+        assert self._data.space is not None
+        space, goal = self._data.space.domain.ready(self._starts), Goal.read(*self._aims)
+        data = self._data.of(goal.objective) if goal.objective else self._data
+        rng = np.random.default_rng(0)
+        return Run(space, self._starts, self._maximize, goal, 0, 1, False, rng, data, self._device)
+
+    def __getitem__(self, name: str) -> StochasticKrigingGP:
+        if name not in self._names:
+            raise KeyError(f"The run has no output {name!r}. Choose from: {self._names}.")
+        if name not in self._fitted:
+            run = self.run()
+            if name != (run.goal.objective or name):
+                run = replace(run.about(name), goal=Goal(name))
+            with isolated([0], run.device):
+                self._fitted[name] = whole_model(run)
+        return self._fitted[name]
+
+    @property
+    def objective(self) -> StochasticKrigingGP:
+        return self[self._aims[0] or self._names[0]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __repr__(self) -> str:
+        return f"<Models of {', '.join(self._names)}>"
+
+
+def whole_model(run: Run) -> StochasticKrigingGP:
+    """A model of the run's cells, or of those that tell the most if there are too many."""
+    evidence, space = Gatherer(run, Cube(run.space))(), run.space
+    rows, cells = evidence.outputs[0], Cells.of(evidence.site, evidence.labels)
+    size = cells.table(rows.size.cpu().numpy()).sum(-1)
+    kept = cells.take(thin(evidence.sites[cells.site], size, SETTINGS.result_cells)).rows
+    rows, labels = rows.take(kept[kept >= 0]), evidence.labels[kept[kept >= 0], None]
+    X, is_stated = rows.X.cpu().numpy(), not rows.known.isnan().any()
+    reached = [np.minimum(X.min(0), space.box[0]), np.maximum(X.max(0), space.box[1])]
+    model = StochasticKrigingGP(
+        rows.X,
+        rows._replace(spread=0 * rows.spread)
+        if is_stated
+        else rows._replace(known=np.nan * rows.known),  # type: ignore[arg-type]
+        covar_module=MultiScaleKernel(space.embed(X[:1]).shape[-1]),
+        input_transform=input_transform(
+            run, np.where(np.isinf([space.lower, space.upper]), reached, space.box)
+        ),
+        train_stream=None if is_stated else run.tensor(labels),
+    )
+    model.estimate()
+    return model.eval()

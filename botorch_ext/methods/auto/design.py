@@ -1,0 +1,51 @@
+"""The first design of `auto`."""
+
+from botorch_ext.checks import count_or
+from botorch_ext.methods.auto.blocks import Blocks
+from botorch_ext.methods.base import Plan
+from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
+
+MOST_VARIABLES = 1000
+
+
+class Design:
+    """A Latin hypercube of `size` sites.
+
+    Attributes:
+        horizon: The budget that the run starts out as having, so that any run can be cut short.
+    """
+
+    def __init__(self, run: Run, size: int | None) -> None:
+        self._run, d = run, run.dim
+        if d > MOST_VARIABLES:
+            raise ValueError(
+                f'"auto" takes at most {MOST_VARIABLES:,} variables, and this space has {d:,}. Fix '
+                "the others with equal bounds, or let a few variables set many."
+            )
+        self.horizon = min(run.total, SETTINGS.horizon)
+        if run.goal.tolerance is not None:
+            self.horizon = min(self.horizon, SETTINGS.tolerant_horizon * (d + SETTINGS.extra_sites))
+        usual = (
+            SETTINGS.design_sites * self.horizon**SETTINGS.design_growth * min(d / 2, 8 / d) ** 0.25
+        )
+        usual = max(min(d + 1, run.total // 4), min(usual, 0.4 * run.total))
+        self.size = count_or("design_size", size, usual, minimum=2)
+        run.require_budget(self.size + 4, "for a design and a search")
+
+    def batches(self, blocks: Blocks) -> Plan:
+        run, (usual, most), each = self._run, SETTINGS.design_shares, self.horizon / self.size
+        count = 1 if run.is_deterministic else max(1, int(min(most * each, max(2, usual * each))))
+        if (missing := self.size - run.sites) > 0:
+            X = run.space.sample(missing, run.rng)
+            # Second replications show whether there is any noise, even if few can be spared.
+            paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
+            yield blocks.fresh(X, count, SETTINGS.design_blocks * blocks.size)
+            if len(paired) and not run.is_noisy:
+                yield blocks.fresh(paired[run.viable(paired)], 1, together=1)
+        while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:
+            # There is nothing to model yet: results are pending, or replications have failed.
+            yield blocks.fresh(
+                X[run.viable(X)][: max(2, run.batch_size)], min(2, count), together=1
+            )
+        return None

@@ -1,0 +1,198 @@
+"""Every tuned constant of the default method and of its parts, in one frozen object.
+
+`benchmarks/ablation.py` measures each heuristic by giving its setting a neutral value. A *radius*
+is a Mahalanobis radius of the trust region, within 1 of which about nine of its draws in ten lie.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The constants. They are no part of the public interface, and a release may change any."""
+
+    # The budget
+    scarce_budget: int = 30  # times d + 4: the one definition of a small budget
+    few_variables: int = 8  # up to which the global search leads on such a budget
+    horizon: int = 10_000  # a larger budget starts as this one does
+    tolerant_horizon: int = 60  # times d + 4, for a run that may well stop early
+    design_sites: float = 3.94  # the design has so many sites, times the budget to the next power
+    design_growth: float = 0.38
+    design_shares: tuple[float, float] = (0.04, 0.2)  # of the budget: usually, and at most
+    design_blocks: int = 2  # times the usual sites on one block of streams
+    extra_sites: int = 4  # on a block, beyond one a variable
+    fewest_rounds: int = 38
+    early_rounds: int = 250  # a round is at least the horizon over this
+    round_shares: tuple[float, float, float] = (0.025, 0.05, 0.1)  # see `region_replications`
+    quiet_share: float = 0.05  # of the response's variance, below which noise is slight
+    resting_drift: float = 0.3  # a radius, below which the centre counts as at rest
+    last_round: float = 0.01  # of the budget, held back to try the last centre
+
+    # The local model
+    parts: int = 12  # that a cell's replications are averaged into
+    fewest_cells: int = 200  # a model keeps so many, or so many a variable, up to the most
+    cells_a_variable: int = 12
+    most_cells: int = 560
+    whole_cells: float = 1.25  # times as many in a model of the whole space
+    result_cells: int = 400  # in each of `result.models`
+    kept_radius: float = 4.0  # beyond which cells are left out
+    inner_radius: float = 0.7  # within which a cell is no better for being nearer
+    precision_rank: float = 0.3  # a cell's radius is divided by its replications to this power
+    near_radius: float = 1.3  # times the draws' usual distance: the cells that set the scale
+    fewest_near: int = 8
+    high_fence: float = 3.0  # spreads above the median, beyond which a cell counts for less
+    warp_fence: float = 10.0  # and beyond which it goes on a log scale
+    jumps_alike: float = 3.0  # the factor within which high cells are of a kind
+    jumps_agreeing: float = 0.6  # the share of those that must look like rare events
+    unshared_events: float = 0.3  # of rare events' variance, which shared streams do not cancel
+    tied_sites: int = 3  # at the lowest value, which show that an output is made of events
+    highest: float = 6.0  # standard deviations up to which noise rises with the response
+    highest_far: float = 30.0  # the same outside the region
+    largest_block_effect: float = 4.0  # standard deviations, beyond which it is taken for a wall
+    # The variance at which each term settles if the data say nothing, and the degrees of freedom
+    # that it keeps however little they want it. The kernel's terms are in the order of
+    # `linalg/multiscale.py`, and the noise and misfit in that of `models/cell_noise.py`.
+    typical_variances: tuple[float, ...] = (
+        *(30, 30, 3, 3, 3, 3, 30, 30, 3, 3, 3),
+        *(90, 90, 90, 3, 1, 90, 3, 3, 3),
+    )
+    prior_weights: tuple[float, ...] = (
+        *[0.3] * 11,
+        0.06,
+        0.06,
+        0.06,
+        0.09,
+        4,
+        0.3,
+        0.09,
+        0.09,
+        0.09,
+    )
+    detail_evidence: float = 1.7  # times what chance explains, which fine detail must explain
+    enough_cells: int = 150  # below which fine detail has less of the benefit of the doubt
+    scarce_polynomials: float = 0.3  # multiplies their prior weight while data are scarce
+    cold_steps: int = 12  # of a fit from nothing
+    warm_steps: int = 2  # of one from the model before
+    warm_ftol: float = 1e-4  # L-BFGS-B's tolerance in such a fit, for a user's own kernel
+    leap: float = 30.0  # a change of scale by this factor makes a fit start from nothing
+
+    # The trust region
+    first_sd: float = 0.2  # of each variable's range
+    widest_sd: float = 0.35
+    box_sds: float = 2.0  # from the centre to each side of `bounds`
+    integer_step: float = 0.6  # the least standard deviation in steps: two draws in five move
+    category_sd: float = 0.25  # which gives each other category a chance of 8%
+    evenness: float = 0.25  # 0 leaves draws at their normal distances, and 0.5 puts all at one
+    mirror_margin: float = 0.1  # standard deviations from a bound, within which draws may lie on it
+    mostly_shared: float = 0.6  # a site's own share of the noise, below which half the draws go
+    inner_distance: float = 0.35  # at this part of the usual distance
+    hopeless: float = 0.1  # the share of the draws, the worst by the model, that is not simulated
+    update_draws: int = 100  # on which an update judges the response
+    random_moves: int = 10  # tried in each step of the descent
+    step_caution: float = 0.3  # standard deviations that a long move must gain
+    drift_memory: float = 0.4  # the last move's weight in the centre's drift
+    long_drift: float = 0.4  # a radius, beyond which the region stretches along its drift
+    lower_draws: float = 0.7  # the share of the draws on which the model's error is judged
+    shrinkage: float = 0.65  # the region's factor in an update if its centre stays
+    drift_growth: float = 0.7  # added to that for each radius of drift
+    unknown_growth: float = 0.1  # and for a response that is not known at all
+    most_growth: float = 1.2
+    misfit_share: float = 0.4  # of a cell's variance: a model's error below this stops shrinking
+    least_signal: float = 2.0  # so does a response that varies by this few standard errors
+    walled_share: float = 0.25  # of high cells, at which the second no longer holds
+    shared_weight: float = 0.4  # in both, of the noise that shrinks along with the region
+    least_own_share: float = 0.2  # both count for less where streams share most of the noise
+    shape_rate: float = 0.35  # 0.5 would even out the slopes in one update
+    shape_step: tuple[float, float] = (0.6, 1.3)  # the limits of one update along an axis
+    settled_sd: float = 1e-3  # a region this narrow has settled if the response varies by
+    settled_share: float = 1e-5  # this share of its first scale, and any region at its square
+    settled_rounding: float = 1e-4  # or by this share of the block effect
+
+    # Failures and limits
+    barrier_bend: float = 0.3  # more lets the edge of the failing sites curve more tightly
+    safe_clearance: float = 0.95  # from that edge, for a centre or an answer
+    least_clearance: float = 0.3  # for a site
+    local_penalty: float = 10.0  # the least, in standardised units, for breaking a limit by 1
+    global_penalty: float = 3.0
+    penalty_factor: float = 3.0  # times the Lagrange multiplier, if that is more
+    limit_span: float = 2.0  # standard deviations of a binding limit's level that a region spans
+
+    # Criteria
+    competitors: int = 96  # points of the region in `RegionKnowledgeGradient`
+    nearest_competitor: float = 0.03  # times the draws' usual distance
+    criterion_falloff: float = 2.0  # of its log, for each squared standard deviation beyond that
+    raw_samples: int = 64  # of the search of a user's own criterion
+    criterion_steps: int = 15
+
+    # The global search
+    pool: int = 1024  # points that are spread over the space
+    spread_points: int = 300  # of those at each look
+    axis_points: int = 128  # and so many that differ from the centre in one variable
+    shortlist: int = 40  # kept from each set of candidates
+    beta: tuple[float, float] = (3.2, 1.3)  # of the bound that lists them: usually, and if it leads
+    contending: tuple[float, float] = (2.2, 1.5)  # standard deviations behind, for a rival
+    global_caution: float = 1.6  # multiplies the standard deviations, which leave out misfit
+    fine_caution: float = 1.0  # adds to that for a response of mostly fine detail
+    global_share: float = 0.8  # of the sites, if the best point is surely elsewhere
+    blind_share: float = 0.25  # of the sites, while noise hides the response
+    blind_to_gaps: float = 0.3  # of those go to the emptiest places
+    steered_to_gaps: float = 0.15  # as do these of the sites that a tolerance asks for
+    easy_variables: float = 2.5  # beyond which the shares fall, as no budget could search the space
+    fading: float = 0.7  # the part of the share that is gone by the end
+    leads_needed: tuple[float, float] = (0.5, 2.0)  # standard deviations, for a move: first, last
+    same_basin: float = 4.0  # a radius, within which the region keeps its shape in a move
+    look_growth: tuple[float, float] = (1.2, 1.5)  # of the data between looks: busy, and idle
+    idle_share: float = 0.15
+    well_known: float = 8  # replications' worth at the best point, after which, on a small budget,
+    long_shots: float = 0.4  # this share of the sites minimise a bound with the next beta
+    long_shot_beta: float = 5.0
+
+    # The answer
+    confirmation_share: float = 0.09  # of the budget, for fresh replications at the answer
+    free_confirmation_share: float = 0.3  # if shared streams leave the search no noise
+    locating_share: float = 0.4  # is added where a noisy limit is close
+    kept_if_lost: float = 0.65  # of what is left when a check finds nothing likely to be feasible
+    fewest_fresh: int = 12  # before a test of the tolerance
+    answer_radius: float = 2.0  # within which the local model may pick it
+    overruling_errors: float = 4.0  # by which a site's own outputs overrule the model
+    fewest_own: int = 5
+    disappointing_errors: float = 3.0  # by which fresh outputs unseat a choice
+    ample_room: float = 2.4  # times the room that just shows a limit to be met
+    sure_chance: float = 0.99  # of being shown feasible: for a site to fall back on,
+    likely_chance: float = 0.9  # below which only safety counts,
+    least_chance: float = 0.1  # below which a site is not tried,
+    hopeless_chance: float = 0.02  # and below which there is only a nearest miss
+    securing_parts: int = 3  # of a check that are left when there must be a site to fall back on
+    fresh_rung_share: float = 0.01  # of the last error's variance, which keeps candidates apart
+    variances_alike: float = 3.0  # the factor within which fresh sites share a variance
+    overstated: tuple[float, float] = (4.0, 50.0)  # a + b / dof times its own caps a site's prior
+    surprising_chance: float = 0.1  # below which fresh outputs contradict the model's shape
+
+    # The gap
+    gap_draws: int = 128
+    gap_points: int = 320  # in each shell, of which so many are anchors
+    gap_anchors: int = 80
+    sites_a_variable: int = 10  # well spread, without which the gap is infinite
+    plateau_sites: int = 4  # times as many on a plateau
+    most_unresolved: float = 0.75  # of the response's variance
+    gap_caution: float = 1.1  # multiplies the standard deviations, which leave out misfit
+    wide_gap_caution: float = 1.45  # while noise keeps the region as wide as the space
+    cells_a_dof: int = 10  # for the variances, which are estimates
+    shell_edge: float = 1.3  # the radius as far as which a model is trusted
+    shell_ratio: float = 3.5  # the least between the widths of two shells
+    most_shells: int = 3  # between the local model and that of the whole space
+    least_narrowness: float = 1.2  # times narrower than the space, for a model to stand alone
+    significant_detail: float = 1.5  # the log likelihood that shows a term of fine detail
+    ripple_depth: float = 2.5  # standard deviations of unexplained detail, from answer to trough
+    usual_sds: float = 4.0  # of one replication, beyond which the interval widens the gap
+    other_optimum: float = 0.4  # a radius, beyond which a draw's minimum is the global search's job
+    idle_look_growth: float = 3.0  # of the data between looks at the gap, with no tolerance
+    gap_look_growth: tuple[float, float] = (1.15, 1.6)  # near a tolerance, and far from it
+    worth_a_test: tuple[float, float] = (0.9, 1.5)  # times the tolerance: usually, and under limits
+
+    def is_scarce(self, replications: float, d: int) -> bool:
+        """Whether so many replications are a small budget for `d` variables."""
+        return bool(replications < self.scarce_budget * (d + self.extra_sites))
+
+
+SETTINGS = Settings()
