@@ -73,8 +73,8 @@ class PrecisionStudy(Study):
                 f"The mean output crosses zero, probably near {where}, and no relative error can "
                 "hold there. Give `absolute_error`, the error that you accept near zero."
             )
-        elif verdict.doubt:
-            text = f"The model meets the precision, but that is not claimed: {verdict.doubt}"
+        elif verdict.caveat:
+            text = f"The model meets the precision, but that is not claimed: {verdict.caveat}"
         elif verdict.reached:
             text = "The precision is reached."
             if not self.run.is_deterministic:

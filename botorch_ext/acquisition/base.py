@@ -59,8 +59,8 @@ class Points(NamedTuple):
         return self.variance.sqrt()
 
 
-class View(NamedTuple):
-    """`b` candidates beside `m` known points: the baseline, and the points believed so far.
+class Moments(NamedTuple):
+    """The posterior at `b` candidates and `m` known points: the baseline, and those believed.
 
     Fields that a criterion does not ask for (see `KrigingCriterion`) are empty or zero.
 
@@ -117,7 +117,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         objective_index: The output to optimise. By default, the one without a constraint.
     """
 
-    # What a subclass's `_score` reads from its `View`.
+    # What a subclass's `_score` reads from its `Moments`.
     _uses_covariance = False
     _uses_noise = False
     _uses_observed = False
@@ -186,7 +186,7 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         return self._total(scores).reshape(X.shape[:-2]).to(X.dtype)
 
     @abstractmethod
-    def _score(self, view: View) -> Tensor:
+    def _score(self, moments: Moments) -> Tensor:
         """The `b` values of one candidate each."""
 
     def _total(self, scores: Tensor) -> Tensor:
@@ -238,8 +238,8 @@ class KrigingCriterion(AnalyticAcquisitionFunction):
         )
 
         def score(j: int, x: Points, known: Points, covariance: Tensor, noise: Tensor) -> Tensor:
-            view = View(x, known, covariance, noise, observed, floor, records_gradient(X))
-            return self._score(view if feasible is None else _among_feasible(view, feasible, j))
+            own = Moments(x, known, covariance, noise, observed, floor, records_gradient(X))
+            return self._score(own if feasible is None else _among_feasible(own, feasible, j))
 
         if t == 1:  # nothing is believed, so no gradient need pass through the baseline
             x = Points(joint.mean.squeeze(1), joint.variance.squeeze(1).clamp_min(floor))
@@ -353,15 +353,15 @@ def feasible_columns(feasible: Feasible, j: int, count: int) -> Tensor:
     return columns.where(pad(allowed, (others, 0), value=True), stand_in)
 
 
-def _among_feasible(view: View, feasible: Feasible, j: int) -> View:
-    count = view.known.mean.shape[-1]
+def _among_feasible(moments: Moments, feasible: Feasible, j: int) -> Moments:
+    count = moments.known.mean.shape[-1]
     columns = feasible_columns(feasible, j, count)
     mean, variance, covariance, observed = (
         values.gather(-1, columns) if values.shape[-1] == count else values
-        for values in (*view.known, view.covariance, view.observed)
+        for values in (*moments.known, moments.covariance, moments.observed)
     )
     known, log_chance = Points(mean, variance), feasible.log_chance[:, j]
-    return view._replace(
+    return moments._replace(
         known=known, covariance=covariance, observed=observed, log_chance=log_chance
     )
 

@@ -14,7 +14,7 @@ from torch.nn.functional import logsigmoid
 from botorch_ext.acquisition.base import (
     Common,
     ImprovementCriterion,
-    View,
+    Moments,
     check_points,
 )
 from botorch_ext.acquisition.belief import Belief, SolverBelief, check_one_to_one, narrowed
@@ -81,13 +81,13 @@ class GlobalExpectedImprovement(ImprovementCriterion):
         with torch.no_grad():
             return _GlobalBelief(model, X, self.candidates, transform, self._sign)
 
-    def _score(self, view: View) -> Tensor:
+    def _score(self, moments: Moments) -> Tensor:
         """The `b x (1 + c)` log improvements of the point and of the candidates, unpenalised."""
         assert isinstance(self._belief, _GlobalBelief)
-        c, x, known = len(self._belief.counts), view.x, view.known
+        c, x, known = len(self._belief.counts), moments.x, moments.known
         target = known.mean[:, c:].amin(-1, keepdim=True)
         mean = torch.column_stack([x.mean, known.mean[:, :c]])
-        sd = torch.column_stack([x.sd, known.variance[:, :c].clamp_min(view.floor).sqrt()])
+        sd = torch.column_stack([x.sd, known.variance[:, :c].clamp_min(moments.floor).sqrt()])
         return log_expected_improvement(target - mean, sd)
 
     def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:

@@ -15,9 +15,9 @@ from botorch_ext.acquisition.base import (
     NEGLIGIBLE,
     Common,
     ImprovementCriterion,
+    Moments,
     NoiseAwareCriterion,
     NoiseVariance,
-    View,
     at_lowest,
 )
 from botorch_ext.acquisition.belief import Belief, check_one_to_one, form_belief, narrowed
@@ -61,15 +61,15 @@ class PluginExpectedImprovement(ImprovementCriterion):
         self._uses_observed = self.plugin == "observed"
         self._uses_known = isinstance(self.plugin, str)
 
-    def _score(self, view: View) -> Tensor:
+    def _score(self, moments: Moments) -> Tensor:
         target: Tensor | float
         if not isinstance(self.plugin, str):
             target = self._sign * self.plugin
         elif self.plugin == "observed":
-            target = view.observed.amin(-1)
+            target = moments.observed.amin(-1)
         else:
-            target = normal_quantile(view.known, self.beta).amin(-1)
-        return log_expected_improvement(target - view.x.mean, view.x.sd)
+            target = normal_quantile(moments.known, self.beta).amin(-1)
+        return log_expected_improvement(target - moments.x.mean, moments.x.sd)
 
 
 class AugmentedExpectedImprovement(NoiseAwareCriterion):
@@ -97,12 +97,12 @@ class AugmentedExpectedImprovement(NoiseAwareCriterion):
         super().__init__(model, noise_variance, **common)
         self.alpha = read_number("alpha", alpha)
 
-    def _score(self, view: View) -> Tensor:
-        x, known = view.x, view.known
+    def _score(self, moments: Moments) -> Tensor:
+        x, known = moments.x, moments.known
         target = at_lowest(known.mean + self.alpha * known.sd, known.mean)
-        total_sd = (x.variance + view.noise).sqrt()
+        total_sd = (x.variance + moments.noise).sqrt()
         # 1 - τ / total_sd, in a form that does not cancel when s is far below τ.
-        discount = x.variance / total_sd / (total_sd + view.noise.sqrt())
+        discount = x.variance / total_sd / (total_sd + moments.noise.sqrt())
         return log_expected_improvement(target - x.mean, x.sd) + discount.log()
 
 
@@ -120,9 +120,9 @@ class ModifiedExpectedImprovement(ImprovementCriterion):
     _noise_free = True
     _uses_observed = True
 
-    def _score(self, view: View) -> Tensor:
-        target = at_lowest(view.observed, view.known.mean)
-        return log_expected_improvement(target - view.x.mean, view.x.sd)
+    def _score(self, moments: Moments) -> Tensor:
+        target = at_lowest(moments.observed, moments.known.mean)
+        return log_expected_improvement(target - moments.x.mean, moments.x.sd)
 
 
 class ReinterpolatedExpectedImprovement(ImprovementCriterion):
@@ -137,8 +137,8 @@ class ReinterpolatedExpectedImprovement(ImprovementCriterion):
 
     _noise_free = True
 
-    def _score(self, view: View) -> Tensor:
-        return log_expected_improvement(view.known.mean.amin(-1) - view.x.mean, view.x.sd)
+    def _score(self, moments: Moments) -> Tensor:
+        return log_expected_improvement(moments.known.mean.amin(-1) - moments.x.mean, moments.x.sd)
 
 
 class CompleteExpectedImprovement(ImprovementCriterion):
@@ -154,10 +154,10 @@ class CompleteExpectedImprovement(ImprovementCriterion):
 
     _uses_covariance = True
 
-    def _score(self, view: View) -> Tensor:
-        x, known = view.x, view.known
-        variance = x.variance + at_lowest(known.mean, known.variance - 2 * view.covariance)
-        sd = variance.where(variance > view.floor, view.floor * NEGLIGIBLE).sqrt()
+    def _score(self, moments: Moments) -> Tensor:
+        x, known = moments.x, moments.known
+        variance = x.variance + at_lowest(known.mean, known.variance - 2 * moments.covariance)
+        sd = variance.where(variance > moments.floor, moments.floor * NEGLIGIBLE).sqrt()
         return log_expected_improvement(known.mean.amin(-1) - x.mean, sd)
 
     def _scores(self, belief: Belief, X: Tensor, first: int, feasible: Feasible | None) -> Tensor:

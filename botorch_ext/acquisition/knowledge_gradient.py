@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from botorch_ext.acquisition.base import (
     Common,
+    Moments,
     NoiseAwareCriterion,
     NoiseVariance,
-    View,
     feasible_columns,
     records_gradient,
 )
@@ -101,13 +101,13 @@ class ApproximateKnowledgeGradient(NoiseAwareCriterion):
             scores.append(_log_value(a, b, floor, self.rounding * records_gradient(X), log_chance))
         return torch.stack(scores, -1)
 
-    def _score(self, view: View) -> Tensor:
-        x = view.x
-        means = torch.column_stack([view.known.mean, x.mean])
-        covariances = torch.column_stack([view.covariance, x.variance])
-        slopes = covariances * (x.variance + view.noise).rsqrt().unsqueeze(-1)
-        floor, rounding = 1e-6 * view.floor.sqrt(), self.rounding * view.is_search
-        return _log_value(means, slopes, floor, rounding, view.log_chance)
+    def _score(self, moments: Moments) -> Tensor:
+        x = moments.x
+        means = torch.column_stack([moments.known.mean, x.mean])
+        covariances = torch.column_stack([moments.covariance, x.variance])
+        slopes = covariances * (x.variance + moments.noise).rsqrt().unsqueeze(-1)
+        floor, rounding = 1e-6 * moments.floor.sqrt(), self.rounding * moments.is_search
+        return _log_value(means, slopes, floor, rounding, moments.log_chance)
 
 
 class LogApproximateKnowledgeGradient(ApproximateKnowledgeGradient):
@@ -137,6 +137,6 @@ def _log_value(
         value = value + torch.log1p(-excess / value.exp().clamp_min(floor))
     if log_chance is None:
         return value
-    doubted = (lead.relu() + excess) * -torch.expm1(log_chance)
-    counts = doubted > floor
-    return value.logaddexp(doubted.where(counts, floor).log().where(counts, -torch.inf))
+    infeasible = (lead.relu() + excess) * -torch.expm1(log_chance)
+    counts = infeasible > floor
+    return value.logaddexp(infeasible.where(counts, floor).log().where(counts, -torch.inf))

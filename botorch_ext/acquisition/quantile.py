@@ -12,10 +12,10 @@ from torch import Tensor
 from botorch_ext.acquisition.base import (
     Common,
     KrigingCriterion,
+    Moments,
     NoiseAwareCriterion,
     NoiseVariance,
     Points,
-    View,
 )
 from botorch_ext.acquisition.constraints import read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
@@ -44,8 +44,8 @@ class KrigingQuantile(KrigingCriterion):
         super().__init__(model, **common)
         self.beta = read_number("beta", beta, low=0.0, high=1.0)
 
-    def _score(self, view: View) -> Tensor:
-        return -normal_quantile(view.x, self.beta)
+    def _score(self, moments: Moments) -> Tensor:
+        return -normal_quantile(moments.x, self.beta)
 
 
 class ExpectedQuantileImprovement(NoiseAwareCriterion):
@@ -74,10 +74,10 @@ class ExpectedQuantileImprovement(NoiseAwareCriterion):
         super().__init__(model, noise_variance, **common)
         self.beta = read_number("beta", beta, low=0.5, high=1.0, closed=True)
 
-    def _score(self, view: View) -> Tensor:
-        x, total = view.x, view.x.variance + view.noise
-        future = normal_quantile(Points(x.mean, x.variance * (view.noise / total)), self.beta)
-        target = normal_quantile(view.known, self.beta).amin(-1)
+    def _score(self, moments: Moments) -> Tensor:
+        x, total = moments.x, moments.x.variance + moments.noise
+        future = normal_quantile(Points(x.mean, x.variance * (moments.noise / total)), self.beta)
+        target = normal_quantile(moments.known, self.beta).amin(-1)
         return log_expected_improvement(target - future, x.variance / total.sqrt())
 
 

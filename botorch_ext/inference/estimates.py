@@ -1,6 +1,6 @@
 """The mean at an answer, and an interval that survives its having been chosen for looking best.
 
-A model that is fitted to the data which chose a point is too hopeful and too sure there, and may be
+A model that is fitted to the data which chose a point is biased and too sure there, and may be
 wrong altogether. So its evidence is discounted, and the point's own replications can overrule it.
 """
 
@@ -58,11 +58,11 @@ def ends(
     sides = []
     for jump, count in zip(jumps, tests, strict=True):
         half = _quantile(dof, count) * math.sqrt(variance) if dof > 0 else math.inf
-        sides.append(reach(half, jump, n, _quantile(math.inf, count)) + DOUBLE * abs(mean))
+        sides.append(half_width(half, jump, n, _quantile(math.inf, count)) + DOUBLE * abs(mean))
     return float(mean - sides[0]), float(mean + sides[1])
 
 
-def reach(half: Any, jump: float, n: Any, z: Any) -> Any:
+def half_width(half: Any, jump: float, n: Any, z: Any) -> Any:
     """A normal interval's `half` width at `z` standard errors, widened towards unseen jumps."""
     pull = jump * z * z / (2 * n)
     return pull + np.hypot(half, pull)
@@ -80,12 +80,12 @@ def by_sample(run: Run, row: int, rivals: int | None = None) -> Recommendation:
     data = run.observations
     n, mean = int(data.count[row]), float(data.mean[row])
     variance, dof = own_noise(run, row)
-    tests = (rivals or run.sites, 1)[:: -int(run.sign)]  # luck only ever flatters the best
+    tests = (rivals or run.sites, 1)[:: -int(run.sign)]  # selection biases the best one way
     return by_estimate(run, row, mean, variance / n, dof, n, tests)
 
 
 def bystander(run: Run, row: int, chosen_after: int | None) -> Measured:
-    """An output that has no model. It may share in the luck that chose the site, either way."""
+    """An output that has no model. It may share the site's selection bias, in either direction."""
     data = run.observations
     fresh = data.values(data.X[row])[chosen_after:]
     variance, dof = own_noise(run, row)

@@ -42,7 +42,7 @@ class Excess(NamedTuple):
     def needed(self, confidence: float) -> np.ndarray:
         """The room that would make `chance` reach `confidence`."""
         z = special.stdtrit(max(self.dof, 1), confidence)
-        return estimates.reach(z * np.sqrt(self.variance), self.jump, self.worth, z)
+        return estimates.half_width(z * np.sqrt(self.variance), self.jump, self.worth, z)
 
 
 def jump_towards(run: Run, limit: Limit, row: int, worth: float) -> float:

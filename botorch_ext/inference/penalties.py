@@ -41,14 +41,14 @@ def _is_beyond_a_gap(run: Run, level: float = -np.inf) -> np.ndarray:
     rows, loss = np.flatnonzero(data.count > 0), run.sign * data.mean.clip(-LARGEST, LARGEST)
     rows = rows[np.argsort(loss[rows], kind="stable")]
     # Means that tie, or sites that crowd around an optimum, have a small range for other reasons.
-    reach = loss[rows] - loss[rows[:1]]
-    is_gap = (np.diff(reach) > _GAP * reach[:-1]) & (reach[:-1] > 0)
-    gaps = np.flatnonzero(is_gap & (level < loss[rows[:-1]] + np.diff(reach) / 2))
+    span = loss[rows] - loss[rows[:1]]
+    is_gap = (np.diff(span) > _GAP * span[:-1]) & (span[:-1] > 0)
+    gaps = np.flatnonzero(is_gap & (level < loss[rows[:-1]] + np.diff(span) / 2))
     for i in gaps[gaps >= _FEWEST - 1]:
         # Nor is a rare loss a penalty: some of its site's replications look like any other.
         lowest, highest, _ = data.shape()
         mildest = (lowest if run.sign > 0 else -highest)[rows[i + 1 :]]
-        is_apart = (mildest - loss[rows[i]] > reach[i]).mean() > 0.5
+        is_apart = (mildest - loss[rows[i]] > span[i]).mean() > 0.5
         if is_apart and np.ptp(run.places[rows[: i + 1]], axis=0).max() > _SPAN:
             return loss > loss[rows[i]]
     return np.zeros(len(data), dtype=bool)

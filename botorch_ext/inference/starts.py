@@ -70,7 +70,7 @@ def _paired_gain(run: Run, answer: Recommendation, start: np.ndarray) -> Measure
     if not is_noise(np.median(np.abs(gains - np.median(gains)))[None], gains.mean()[None]).all():
         return None
     jump = (deviations**3).sum() / (deviations**2).sum()
-    # Unless the answer was fixed before these streams ran, their luck has flattered the gain.
+    # Unless the answer was fixed before these streams ran, the gain has a selection bias.
     rivals = max(1, run.sites - 1) if answer.chosen_after is None else 1
     wariness = _WARINESS if n < _ENOUGH_PAIRS else 1
     jumps, tests = (max(0, -jump), max(0, jump)), (rivals * wariness, wariness)

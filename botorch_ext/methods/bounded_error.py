@@ -13,13 +13,7 @@ from botorch_ext.checks import check_count, count_or
 from botorch_ext.inference.estimates import interval
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.base import Method, Plan
-from botorch_ext.methods.shared.design import (
-    MAXIMIN,
-    farthest,
-    replace_failures,
-    require_room,
-    spread_out,
-)
+from botorch_ext.methods.shared.design import MAXIMIN, replace_failures, require_room, spread_out
 from botorch_ext.methods.shared.model_choice import ordinary
 from botorch_ext.methods.shared.surrogate import Surrogate, moments, noise
 from botorch_ext.models.base import SimulationGP
@@ -27,6 +21,7 @@ from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.run import Run, requests
 from botorch_ext.space import Domain, distinct_rows
 from botorch_ext.space.codec import Codec
+from botorch_ext.space.domain import farthest
 
 RULES = ("minimax", "largest-error", "fixed")
 _GROWTH = 0.01  # by default, a step adds at least this share of the replications so far
@@ -77,18 +72,18 @@ class Verdict(NamedTuple):
         error_ratio: `Target.ratios` there.
         crosses_zero: Whether a purely relative target has proved impossible.
         excluded: The number of grid points that were left out because simulations fail there.
-        doubt: Why an `error_ratio` under 1 is not yet to be believed.
+        caveat: Why an `error_ratio` under 1 is not yet to be believed.
     """
 
     worst: Recommendation
     error_ratio: float
     crosses_zero: bool
     excluded: int
-    doubt: str | None
+    caveat: str | None
 
     @property
     def reached(self) -> bool:
-        return self.error_ratio <= 1 and not self.crosses_zero and not self.doubt
+        return self.error_ratio <= 1 and not self.crosses_zero and not self.caveat
 
 
 class BoundedError(Method):
@@ -163,12 +158,12 @@ class BoundedError(Method):
             verdict = self._judge(surrogate.advance())
             if (verdict.error_ratio <= 1 or verdict.crosses_zero) and not surrogate.is_fresh:
                 verdict = self._judge(surrogate.advance(refit=True))
-            if verdict.doubt == _UNAUDITED:
+            if verdict.caveat == _UNAUDITED:
                 yield from self._audit(verdict.worst.model)
                 continue
             if verdict.reached or verdict.crosses_zero:
                 return "precision" if verdict.reached else "crosses_zero"
-            if verdict.doubt:  # the model cannot say where evidence is lacking
+            if verdict.caveat:  # the model cannot say where evidence is lacking
                 X = self.candidates[run.viable(self.candidates)]
                 yield requests(
                     X, max(self.replications, run.observations.replications // (4 * len(X)))
@@ -196,10 +191,10 @@ class BoundedError(Method):
             crosses = {-1, 1} <= set(signs)
         ends = interval(mean[i], sd[i] ** 2, data.count.sum() - 1)
         worst = Recommendation(grid[i], float(mean[i]), ends, model)
-        doubt = self._doubt() if ratios[i] <= 1 else None
-        return Verdict(worst, float(ratios[i]), crosses, len(self.grid) - len(grid), doubt)
+        caveat = self._caveat() if ratios[i] <= 1 else None
+        return Verdict(worst, float(ratios[i]), crosses, len(self.grid) - len(grid), caveat)
 
-    def _doubt(self) -> str | None:
+    def _caveat(self) -> str | None:
         """Why a model that meets the target is not yet to be believed."""
         data = self.run.observations
         noisy, size = data.noisy, data.count

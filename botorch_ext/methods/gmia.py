@@ -14,7 +14,6 @@ from botorch_ext.methods.base import Method, Plan, Trait
 from botorch_ext.methods.gmia_tracker import Tracker, log_improvements, more_telling, risk
 from botorch_ext.methods.shared.design import (
     MOST_SITES,
-    farthest,
     first_design,
     read_design_size,
     require_room,
@@ -25,6 +24,7 @@ from botorch_ext.models.kriging import MAX_SITES
 from botorch_ext.models.lattice import LatticeGMRF, read_lattice
 from botorch_ext.objectives.goal import CONFIDENCE
 from botorch_ext.run import Run, requests
+from botorch_ext.space.domain import farthest
 
 _VISITS = 400  # that the default replications aim at, until the budget's root takes over
 _ROOT_SHARE = 6  # then the replications are that root over this, so the visits grow as well

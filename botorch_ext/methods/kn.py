@@ -116,11 +116,11 @@ class KimNelson(Method):
 
     def recommend(self, final: bool) -> Recommendation:
         data = self.run.observations
-        doubt = self._doubt() if self._selected else None
+        caveat = self._caveat() if self._selected else None
         details = {
             "survivors": len(self._alive),
             "delta": self.delta,
-            "guaranteed": self._selected and doubt is None,
+            "guaranteed": self._selected and caveat is None,
         }
         rows = np.zeros(0, int) if self._rows is None else self._rows[self._alive]
         rows = rows[data.count[rows] > 0]
@@ -130,10 +130,10 @@ class KimNelson(Method):
             else self.run.best_observed()
         )
         answer = estimates.by_sample(self.run, best)
-        caveats = (*answer.caveats, f"No guarantee: {doubt}") if doubt else answer.caveats
+        caveats = (*answer.caveats, f"No guarantee: {caveat}") if caveat else answer.caveats
         return answer._replace(details=details, caveats=caveats)
 
-    def _doubt(self) -> str | None:
+    def _caveat(self) -> str | None:
         """Why the guarantee, which is for normal outputs, does not hold."""
         data = self.run.observations
         if self._unpaired:

@@ -73,13 +73,13 @@ class AdditiveParameters:
 
     def priors(self) -> tuple[GlobalPrior, LocalPriors]:
         """The solver's priors, differentiable in the parameters."""
-        reach, typical = self.global_kernel.lengthscale.double(), self.local_kernel.outputscale
+        limit, typical = self.global_kernel.lengthscale.double(), self.local_kernel.outputscale
         Z, variance = self.layout.inducing_points.double(), self.global_kernel.outputscale.double()
         factor = self.layout.departures.double().exp()
-        lengthscale = _shortened(self.local_kernel.lengthscale * factor[:, :-1], reach)
+        lengthscale = _shortened(self.local_kernel.lengthscale * factor[:, :-1], limit)
         absorbed = typical.double() if self.layout.absorbs else None
         local = LocalPriors(lengthscale, typical * factor[:, -1], absorbed)
-        return GlobalPrior(Z, reach[0], variance), local
+        return GlobalPrior(Z, limit[0], variance), local
 
     def data_loss(self, sample: Sample, sizes: list[int]) -> Tensor:
         """The negative log likelihood of the sites' means."""
@@ -152,11 +152,11 @@ class AdditiveParameters:
     def _fit_departure(self, k: int, likelihood: MaternLikelihood, **settings: Any) -> None:
         kernel, spread = self.local_kernel, self._spread()
         typical = flatten([kernel.lengthscale, kernel.outputscale])
-        reach, latest = flatten([self.global_kernel.lengthscale]), list[Any]()
+        limit, latest = flatten([self.global_kernel.lengthscale]), list[Any]()
 
         def objective(departure: np.ndarray, with_slopes: bool) -> tuple[float, np.ndarray | None]:
             own, z = typical * np.exp(departure), departure / spread
-            lengthscale = _shortened(own[:-1], reach)
+            lengthscale = _shortened(own[:-1], limit)
             loss, slopes = likelihood(lengthscale, own[-1], 0.0, with_slopes)
             if slopes is None:
                 return loss + z @ z / 2, None
@@ -229,9 +229,9 @@ def region_width(X: Tensor, regions: int) -> Tensor:
     return input_scale(X) / regions ** (1 / X.shape[-1])
 
 
-def _shortened(own: Any, reach: Any) -> Any:
+def _shortened(own: Any, limit: Any) -> Any:
     """Rates add (Ba and Joseph, 2012), so a local length scale is always below the global one."""
-    return 1 / (1 / own + 1 / reach)
+    return 1 / (1 / own + 1 / limit)
 
 
 def _some_regions(sample: Sample, sizes: list[int]) -> tuple[Sample, list[int]] | None:

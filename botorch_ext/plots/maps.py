@@ -12,11 +12,11 @@ from matplotlib.colors import LogNorm
 from botorch_ext.acquisition import CompleteExpectedImprovement
 from botorch_ext.models import AdditiveGlobalLocalGP
 from botorch_ext.plots.canvas import Z95, Section, array, legend_below
-from botorch_ext.plots.noise_doubt import noise_doubt
+from botorch_ext.plots.noise_error import noise_error
 
 _DECADES = 4  # of CEI that get colours of their own
 # The likely relative errors of a noise level at which its colour starts to fade, and has faded.
-_TRUSTED, _DOUBTED, _FAINTEST = 0.2, 0.5, 0.1
+_CLEAR, _FADED, _FAINTEST = 0.2, 0.5, 0.1
 _STAR: dict[str, Any] = {"marker": "*", "s": 180, "color": "C3", "edgecolors": "white", "zorder": 4}
 
 
@@ -69,14 +69,14 @@ def noise(
     section = Section(model, space, inputs, at)
     sd = section.evaluate(section.model.noise_variance) ** 0.5
     ax = section.frame(ax)
-    doubt = np.nan_to_num(noise_doubt(section), nan=0.0)
+    error = np.nan_to_num(noise_error(section), nan=0.0)
     mesh = _draw(section, ax, sd, "noise standard deviation", cmap="cividis")
     if mesh is None:
-        factor = np.exp(Z95 * doubt.clip(max=_DOUBTED))
+        factor = np.exp(Z95 * error.clip(max=_FADED))
         band = (section.ticks[0], sd / factor, sd * factor)
         ax.fill_between(*band, color="C0", alpha=0.2, linewidth=0, label="what near sites allow")
-    elif (doubt > _TRUSTED).any():
-        mesh.set_alpha(np.interp(doubt, [_TRUSTED, _DOUBTED], [1.0, _FAINTEST]))
+    elif (error > _CLEAR).any():
+        mesh.set_alpha(np.interp(error, [_CLEAR, _FADED], [1.0, _FAINTEST]))
         ax.plot([], [], "s", color="0.88", markersize=9, label="faded: too little data")
     _, _, size, spread, known = section.sites
     sampled = spread / np.where(size > 1, size - 1, np.nan)

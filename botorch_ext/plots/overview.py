@@ -11,11 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from botorch_ext.checks import check_count
-from botorch_ext.methods.shared.design import farthest
 from botorch_ext.plots.canvas import Z95, axes_or_new, label_axis, names_of, show_value
 from botorch_ext.plots.rivals import LIKELY, Judged, Rivals
 from botorch_ext.result import Result
-from botorch_ext.space import distinct_rows
+from botorch_ext.space.domain import distinct_rows, farthest
 
 _COLUMNS, _PANELS = 4, 12
 _ZONES = {"as good as the answer": "C2", "breaks a limit": "C1", "fails or is penalised": "0.4"}

@@ -78,11 +78,11 @@ def schwefel2(noise: float = 1.0) -> Problem:
 
 
 def _multimodal(
-    name: str, surface: Surface, reach: float, best: float, height: float, noise: float
+    name: str, surface: Surface, bound: float, best: float, height: float, noise: float
 ) -> Problem:
     source = "Meng (2017), section 5.6.2, on the usual domain and with constant noise"
     sd = partial(_constant, np.sqrt(0.01 * height))
-    return formula_problem(name, surface, sd, noise, [(-reach, reach)] * 2, [best] * 2, source)
+    return formula_problem(name, surface, sd, noise, [(-bound, bound)] * 2, [best] * 2, source)
 
 
 def _constant(value: float, x: np.ndarray) -> np.ndarray:

@@ -257,3 +257,15 @@ class Domain:
 def distinct_rows(X: np.ndarray) -> np.ndarray:
     """The rows of `X` in order of first appearance."""
     return X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
+
+
+def farthest(candidates: np.ndarray, taken: np.ndarray, n: int) -> list[int]:
+    """Up to `n` rows of `candidates`, each the furthest from `taken` and from those before it."""
+    from scipy.spatial import KDTree  # slow to import, and workers never need it
+
+    gap = KDTree(taken).query(candidates)[0]
+    chosen: list[int] = []
+    while len(chosen) < n and gap.any():
+        chosen.append(i := int(gap.argmax()))
+        gap = np.minimum(gap, np.linalg.norm(candidates - candidates[i], axis=-1))
+    return chosen

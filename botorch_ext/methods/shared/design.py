@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from botorch_ext.checks import check_count
@@ -45,16 +44,6 @@ def spread_out(space: Domain, n: int, rng: np.random.Generator, tries: int = 1) 
     """Of `tries` Latin hypercubes, the one whose closest pair is furthest apart."""
     designs = [space.sample(n, rng) for _ in range(tries)]
     return max(designs, key=lambda X: (len(X), pdist(space.embed(X)).min(initial=np.inf)))
-
-
-def farthest(candidates: np.ndarray, taken: np.ndarray, n: int) -> list[int]:
-    """Up to `n` rows of `candidates`, each the furthest from `taken` and from those before it."""
-    gap = KDTree(taken).query(candidates)[0]
-    chosen: list[int] = []
-    while len(chosen) < n and gap.any():
-        chosen.append(i := int(gap.argmax()))
-        gap = np.minimum(gap, np.linalg.norm(candidates - candidates[i], axis=-1))
-    return chosen
 
 
 def with_starts(run: Run, plan: Plan) -> Plan:

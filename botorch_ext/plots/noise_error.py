@@ -7,11 +7,11 @@ from torch import Tensor
 
 from botorch_ext.plots.canvas import Section, array
 
-_REACH = 0.07  # of each input's range, times the root of their number: the sites that count as near
+_BANDWIDTH = 0.07  # of the sites' weights, as a share of the length of the space's diagonal
 _LONE, _STATED = 0.25, 50.0  # the degrees of freedom of an unrepeated site, and of a given variance
 
 
-def noise_doubt(section: Section) -> np.ndarray:
+def noise_error(section: Section) -> np.ndarray:
     """On the section's grid, the likely error in the logarithm of the noise's standard deviation.
 
     It owes nothing to the model's smoothness, which is what draws a false trough. One part is the
@@ -22,13 +22,13 @@ def noise_doubt(section: Section) -> np.ndarray:
     is_learnt = np.isnan(known)
     dof = np.where(is_learnt, np.maximum(size - 1, _LONE), _STATED)
     seen = np.where(is_learnt & (size > 1), spread / modelled, dof)
-    places, reach = domain.embed(X), _REACH * np.sqrt((domain.box[1] > domain.box[0]).sum())
+    places, width = domain.embed(X), _BANDWIDTH * np.sqrt((domain.box[1] > domain.box[0]).sum())
 
-    def doubt(points: Tensor) -> Tensor:
+    def error(points: Tensor) -> Tensor:
         squares = cdist(domain.embed(array(points[:, 0])), places, "sqeuclidean")
-        weights = np.exp(-squares / (2 * reach**2))
+        weights = np.exp(-squares / (2 * width**2))
         near = weights @ dof + 1e-3
         misfit = np.log((weights @ seen + 1) / (near + 1)) / 2
         return torch.as_tensor(np.sqrt(1 / (2 * near) + misfit**2))
 
-    return section.evaluate(doubt)
+    return section.evaluate(error)
