@@ -166,6 +166,12 @@ def test_sequential_picks_are_those_of_the_criterion(criterion, replications):
     assert pick_by_improvement(belief, candidates, 6, replications) == expected
 
 
+def test_a_pattern_search_on_a_bound_does_not_poll_its_own_point():
+    run = Optimizer(SQUARE, 100, maximize=False, method="random")._study.run
+    polled = PatternSearch(run, np.array([0.0, 0.5]), 0.25).poll()
+    assert polled.tolist() == [[0.25, 0.5], [0.0, 0.75], [0.0, 0.25]]
+
+
 def test_a_pattern_search_converges_and_never_repeats_a_point():
     run = Optimizer(SQUARE, 100, maximize=False, method="random")._study.run
     search = PatternSearch(run, np.array([0.913, 0.077]), 0.1)

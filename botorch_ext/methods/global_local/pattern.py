@@ -46,7 +46,8 @@ class PatternSearch:
         apart = (np.abs(space.to_unit(X)[:, None] - space.to_unit(self.visited)) / step).max(-1)
         X = np.where(apart.min(-1, keepdims=True) < 1e-6, self.visited[apart.argmin(-1)], X)
         X = space.admit(X)
-        self._polled = np.vstack([self.x, X[self.run.viable(X)]])
+        # A step beyond a bound lands on `x`, which by rounding could for ever beat itself.
+        self._polled = distinct_rows(np.vstack([self.x, X[self.run.viable(X)]]))
         self.visited = distinct_rows(np.vstack([self.visited, self._polled]))
         return self._polled[1:]
 
