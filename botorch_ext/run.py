@@ -1,6 +1,6 @@
 """What a method sees of a run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ class Run:
         shares_blocks: Whether the method chooses the streams that its sites share.
         doubt: Why the outputs can support no claim, if so.
         spent: The replications charged to the budget so far.
-        pending: What has been asked for and not yet told, by `site_key`.
+        pending: The tasks that have been asked for and not yet told, by `site_key`.
     """
 
     space: Domain
@@ -78,7 +78,7 @@ class Run:
     shares_blocks: bool = False
     doubt: str | None = None
     spent: int = 0
-    pending: dict[bytes, Request] = field(default_factory=dict)
+    pending: Mapping[bytes, Sequence[Any]] = field(default_factory=dict)
     _inside: np.ndarray | None = None
 
     @property
@@ -87,10 +87,14 @@ class Run:
         return -1.0 if self.maximize else 1.0
 
     @property
+    def waiting(self) -> int:
+        """The replications that are pending."""
+        return sum(task.size for tasks in self.pending.values() for task in tasks)
+
+    @property
     def remaining(self) -> int:
         """The replications that may still be asked for."""
-        waiting = sum(request.replications for request in self.pending.values())
-        return max(0, self.budget - self.spent - waiting)
+        return max(0, self.budget - self.spent - self.waiting)
 
     @property
     def total(self) -> int:
@@ -190,8 +194,8 @@ class Run:
 
     def count_at(self, x: np.ndarray) -> int:
         """The replications at `x` so far, failed and pending ones included."""
-        waiting = self.pending.get(site_key(x))
-        return self.observations.attempts(x) + (waiting.replications if waiting else 0)
+        waiting = sum(task.size for task in self.pending.get(site_key(x), ()))
+        return self.observations.attempts(x) + waiting
 
     def viable(self, X: np.ndarray) -> np.ndarray:
         """Whether the nearest simulated site to each row of `X` succeeds as often as it fails.

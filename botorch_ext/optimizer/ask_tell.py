@@ -102,7 +102,7 @@ class Optimizer:
         with self._writing():
             requests = [NumberedRequest.of([task]) for task in self._ledger.ask()]
         self._idle_asks = 0 if requests else self._idle_asks + 1
-        if self._idle_asks >= 2 and self._study.strays:
+        if self._idle_asks >= 2 and self._study.outstanding.strays:
             self._report_a_standstill()
         return requests
 
@@ -166,13 +166,12 @@ class Optimizer:
 
     def _report_a_standstill(self) -> None:
         """Results that were meant for the pending requests seem to have gone to other points."""
-        strays, pending = self._study.strays, self.pending
-        waiting = sum(request.replications for request in pending)
+        strays, waiting = self._study.outstanding.strays, self._study.run.waiting
         text = (
             f"Nothing more can be asked until the {waiting} pending replications are told, as at "
-            f"x = {pending[0].x}. Meanwhile {strays} were told at other points. If those were "
-            "meant for the requests, tell `request.x` with more of its digits. To give up on one "
-            "of `pending`, tell it as `failures`."
+            f"x = {self.pending[0].x}. Meanwhile {strays} were told at other points. If those "
+            "were meant for the requests, tell `request.x` with more of its digits. To give up on "
+            "one of `pending`, tell it as `failures`."
         )
         if self._idle_asks == 2:
             warnings.warn(text, stacklevel=3)

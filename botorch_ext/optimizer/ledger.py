@@ -124,7 +124,6 @@ class Ledger:
                 case Delivery():
                     study.receive(event)
                 case Stage(earlier_terms, _, takes_over):
-                    study.count_pending()
                     fresh_starts -= not takes_over
                     last_terms = terms | earlier_terms
                     if is_replaying := is_replaying if takes_over else not fresh_starts:
@@ -198,11 +197,9 @@ class Ledger:
     def _begin_stage(self, keeps_pending: bool, takes_over: bool) -> None:
         study, run = self.study, self.study.run
         study.flush()
-        waiting = sum(request.replications for request in run.pending.values())
-        keeps_pending &= 0 < waiting <= run.budget - run.spent
+        keeps_pending &= 0 < run.waiting <= run.budget - run.spent
         if not keeps_pending:
             study.outstanding.tasks.clear()
-            study.count_pending()
         study.restart(takes_over)
         self._write(Stage(study.terms, keeps_pending, takes_over))
 

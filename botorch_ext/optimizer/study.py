@@ -49,7 +49,6 @@ class Study:
 
     Attributes:
         outstanding: What has been asked for, and has not reached the method yet.
-        strays: The replications told at other points than the pending ones, while some were.
     """
 
     def __init__(
@@ -81,6 +80,7 @@ class Study:
         kind = self._method_class()
         common = self.options.get("common_random_numbers", kind.prefers_common_random_numbers)
         declared = self.options.get("deterministic")
+        self.outstanding = Outstanding()
         run = self.run = Run(
             space=space.domain.ready(starts),
             starts=starts,
@@ -95,6 +95,7 @@ class Study:
             declared=None if declared is None else check_flag("deterministic", declared),
             shares_blocks=bool(common) and kind.prefers_common_random_numbers,
             presumed=kind.presumes_no_noise,
+            pending=self.outstanding.tasks,
         )
         if run.space.feasible is not None:
             run.space.feasible = partial(in_callers_modes, run.space.feasible)
@@ -104,7 +105,6 @@ class Study:
         self.streams = Streams(self.seed, run.observations.replications, run.common_random_numbers)
         if run.common_random_numbers and not run.shares_blocks:
             self.streams.block = problem.unused_block(run.observations)
-        self.outstanding, self.strays = Outstanding(), 0
         self._names = run.observations.outputs if run.observations.count.any() else None
         self._history: list[Step] = []
         self._reason: str | None = None
@@ -155,19 +155,12 @@ class Study:
     def expect(self, tasks: list[Task]) -> None:
         for task in tasks:
             self.outstanding.expect(task)
-            self._count_pending_at(site_key(task.x))
 
     def withdraw(self, tasks: list[Task]) -> None:
         """Forget the `tasks` of the last `ask`, as if they had never been asked for."""
         for task in tasks:
             self.streams.taken[site_key(task.x)] = task.first
             self.outstanding.withdraw(task)
-        self.count_pending()
-
-    def count_pending(self) -> None:
-        """Bring the run up to date, after a change to `outstanding`."""
-        for key in [*self.run.pending]:
-            self._count_pending_at(key)
 
     def fault(self, value: Any) -> str | None:
         """Why a replication that has returned `value` cannot be used, if it cannot."""
@@ -213,13 +206,10 @@ class Study:
         run, (x, values, failures, streams, drew) = self.run, delivery
         run.observations.add(x, values, failures, streams)
         run.spent += len(values) + failures
-        self.strays += (len(values) + failures) * (site_key(x) not in run.pending)
         if values:
             self.name_outputs(run.observations.outputs)
         if drew is not None:
             run.drew = run.drew or drew
-        self._count_pending_at(site_key(x))
-        self.strays *= bool(run.pending)
 
     def flush(self) -> None:
         """Pass on all the outcomes that `outstanding` holds."""
@@ -300,12 +290,6 @@ class Study:
         alone = self._is_light or run.batch_size > 1
         with isolated(entropy, run.device), one_thread() if alone else nullcontext():
             yield
-
-    def _count_pending_at(self, key: bytes) -> None:
-        if tasks := self.outstanding.tasks.get(key):
-            self.run.pending[key] = Request(tasks[0].x, sum(task.size for task in tasks))
-        else:
-            self.run.pending.pop(key, None)
 
     def _record_step(self) -> None:
         run = self.run

@@ -63,7 +63,7 @@ class Teller:
             return x
         row = data.index(x)
         is_known = row is not None and run.inside[row]
-        pending = np.reshape([request.x for request in run.pending.values()], (-1, len(x)))
+        pending = np.reshape([tasks[0].x for tasks in run.pending.values()], (-1, len(x)))
         if len(sources := self._sources(x, pending, _HARMLESS)):
             if len(sources) + is_known > 1:
                 self._warn(
@@ -78,7 +78,7 @@ class Teller:
             if site_key(site) in self.asked and self._seen(told._replace(x=site)).all():
                 return site
         for site in self._sources(x, pending, _COARSE):
-            if run.pending[site_key(site)].replications == len(told.values) + told.failures:
+            if len(self.outstanding.labels(site)) == len(told.values) + told.failures:
                 self._warn(
                     told,
                     f"the request at {self.space.codec.to_json(site)} seems to be meant, but this "

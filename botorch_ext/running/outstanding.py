@@ -25,11 +25,13 @@ class Outstanding:
 
     Attributes:
         tasks: By `site_key`.
+        strays: The replications told at other points than those, while there were any.
     """
 
     def __init__(self) -> None:
         self.tasks: dict[bytes, list[Task]] = {}
         self._outcomes: dict[bytes, dict[int, Outcome]] = {}
+        self.strays = 0
 
     def expect(self, task: Task) -> None:
         self.tasks.setdefault(site_key(task.x), []).append(task)
@@ -67,7 +69,9 @@ class Outstanding:
         """Strike off what a user has told: the replications on its streams, and else the first."""
         key, told = site_key(delivery.x), {*delivery.streams} - {NO_STREAM}
         turns = [(t.label(i) not in told, i) for t in self.tasks.get(key, ()) for i in t.indices]
-        self._strike(key, [i for _, i in sorted(turns)[: len(delivery.values) + delivery.failures]])
+        count = len(delivery.values) + delivery.failures
+        self.strays += count * (key not in self.tasks)
+        self._strike(key, [i for _, i in sorted(turns)[:count]])
 
     def deliveries(self) -> Iterator[Delivery]:
         """What has come in, in an order that timing cannot change."""
@@ -98,6 +102,7 @@ class Outstanding:
             self.tasks[key] = left
         else:
             self.tasks.pop(key, None)
+        self.strays *= bool(self.tasks)
 
 
 def _without(tasks: list[Task], indices: Iterable[int]) -> list[Task]:

@@ -21,7 +21,7 @@ class Blocks:
         self._last = max(
             block for block in {0, *used} if block < 2**30
         )  # users' labels may be huge
-        self._last += sum(n for _, n in run.pending.values())  # each may have a block of its own
+        self._last += run.waiting  # each may have a block of its own
         self._sites: set[bytes] = set()
         self._room = 0
 
