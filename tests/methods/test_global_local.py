@@ -16,9 +16,10 @@ from botorch_ext.acquisition.improvement import (
     LogAugmentedExpectedImprovement,
     LogModifiedExpectedImprovement,
 )
+from botorch_ext.acquisition.optimize import pick_among
 from botorch_ext.methods.global_local.cglo import band_replications
 from botorch_ext.methods.global_local.pattern import PatternSearch, poll_together
-from botorch_ext.methods.shared.pending import pick_by_improvement, pick_in_turn
+from botorch_ext.methods.global_local.regions import pick_by_improvement
 from botorch_ext.methods.shared.surrogate import Surrogate
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.problems.meng import ripples
@@ -161,9 +162,9 @@ def test_sequential_picks_are_those_of_the_criterion(criterion, replications):
     X, Y = noisy_rows(25)
     model, candidates = AdditiveGlobalLocalGP(X, Y, num_regions=2), uniform(80, 2)
     baseline = X[model.region(X) == 0]
-    expected = pick_in_turn(criterion(model, X_baseline=baseline), candidates, 6)
+    expected = pick_among(criterion(model, X_baseline=baseline), candidates, 6)
     belief = form_belief(model, baseline, None, -1.0)
-    assert pick_by_improvement(belief, candidates, 6, replications) == expected
+    assert candidates[pick_by_improvement(belief, candidates, 6, replications)].equal(expected)
 
 
 def test_a_pattern_search_on_a_bound_does_not_poll_its_own_point():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from botorch_ext.acquisition.improvement import LogPluginExpectedImprovement
+from botorch_ext.acquisition.optimize import pick_among
 from botorch_ext.allocation import equal_allocation
 from botorch_ext.checks import check_choice, count_or
 from botorch_ext.methods.base import Plan
@@ -13,7 +14,6 @@ from botorch_ext.methods.global_local.pattern import (
     poll_together,
     read_meshes,
 )
-from botorch_ext.methods.shared.pending import pick_in_turn
 from botorch_ext.run import Run, requests
 
 _CANDIDATES = 512
@@ -98,7 +98,7 @@ class MultistartPattern(AdditiveModelSearch):
         if self.by_model:
             X = run.unvisited(run.space.sample(_CANDIDATES, run.rng))
             criterion = LogPluginExpectedImprovement(self.model(), maximize=run.maximize)
-            return X[pick_in_turn(criterion, self.run.tensor(X), count)]
+            return pick_among(criterion, run.tensor(X), count).cpu().numpy() if len(X) else X
         X = run.unvisited(self._waiting)
         if len(X) < count:
             more = run.space.sample(max(count, 10 * run.dim), run.rng)

@@ -1,15 +1,20 @@
 """Choosing regions by the global process, and new points within one (Meng, 2017, chapters 4, 5)."""
 
+import math
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from botorch_ext.acquisition.belief import form_belief
+from botorch_ext.acquisition.belief import Belief, form_belief
+from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.acquisition.global_improvement import HALVED_AT, LogGlobalExpectedImprovement
+from botorch_ext.acquisition.optimize import pick_among
 from botorch_ext.checks import check_choice, check_flag, check_number, count_or
+from botorch_ext.linalg.cholesky import whiten
 from botorch_ext.methods.global_local.base import AdditiveModelSearch
 from botorch_ext.methods.shared.candidates import along_axes, neighbours, scatter
-from botorch_ext.methods.shared.pending import pick_by_improvement, pick_in_turn
 from botorch_ext.methods.shared.surrogate import moments
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.run import Run
@@ -108,17 +113,15 @@ class RegionSearch(AdditiveModelSearch):
             spread = self.run.rng.permutation(self._pool)[: 2 * _LOCAL_CANDIDATES]
             across = along_axes(self.run, best[0], 2 * _LOCAL_CANDIDATES)
             X = self._pick(np.vstack([spread, across, self._near(rows)]), rows[:1], int(own))
-        return np.vstack([X, self.by_global_improvement(q - len(X))])
+        return np.vstack([X, self.by_global_improvement(q - len(X))]) if len(X) < q else X
 
     def by_global_improvement(self, q: int) -> np.ndarray:
         """`q` candidates by sequential gEI (5.7). If there are fewer, they are taken again."""
-        X = self._candidates(q)
-        if not q:
-            return X[:0]
+        X = self.run.tensor(self._candidates(q))
         criterion = LogGlobalExpectedImprovement(
-            self.model(), self.run.tensor(X), self.steepness, maximize=self.run.maximize
+            self.model(), X, self.steepness, maximize=self.run.maximize
         )
-        return X[np.resize(pick_in_turn(criterion, self.run.tensor(X), q), q)]
+        return np.resize(pick_among(criterion, X, q).cpu().numpy(), (q, X.shape[-1]))
 
     def mixed_candidates(self, region: int, promising: np.ndarray) -> np.ndarray:
         """Local candidates: spread over `region`, near its peaks, and near `promising` points."""
@@ -203,3 +206,38 @@ class RegionSearch(AdditiveModelSearch):
             X = np.vstack([top[:1], neighbours(self.run, top[:1], step)[:_LOCAL_CANDIDATES]])
             top = X[self._order(X)[:_SUMMITS]]
         return top
+
+
+def pick_by_improvement(
+    belief: Belief, X: Tensor, q: int, replications: int | None, caution: float = 1.0
+) -> list[int]:
+    """The rows that `pick_among` gives, from one joint posterior, and so far quicker for many.
+
+    The criterion is `AugmentedExpectedImprovement(alpha=0)` for `replications` at each pick, or
+    with None `ModifiedExpectedImprovement`, which takes the baseline and picks to be exact.
+    `caution` multiplies every standard deviation.
+    """
+    joint = belief.joint(X.unsqueeze(0), within=True, to_baseline=replications is None)
+    assert joint.within is not None
+    mean, covariance, ranking = joint.mean[0], joint.within[0], belief.mean
+    noise = torch.full_like(mean, 1e-12) * belief.scale
+    if replications is not None:
+        noise += belief.noise(X) / replications
+    if joint.to_baseline is not None:
+        explained = whiten(belief.baseline_factor, joint.to_baseline[0])
+        covariance, ranking = covariance - explained @ explained.mT, belief.observed
+    best, target = ranking.min(), belief.mean[ranking.argmin()]
+    chosen: list[int] = []
+    for _ in range(min(q, len(X))):
+        variance = covariance.diagonal().clamp_min(1e-14 * belief.scale)
+        value = log_expected_improvement(target - mean, caution * variance.sqrt())
+        if replications is not None:
+            total = variance + noise
+            value += (variance / (total + (total * noise).sqrt())).log()  # 1 - τ / √(s² + τ²)
+        value[chosen] = -math.inf
+        chosen.append(i := int(value.argmax()))
+        row = covariance[i]
+        covariance = covariance - torch.outer(row, row / (row[i].clamp_min(0) + noise[i]))
+        if mean[i] < best:
+            best = target = mean[i]
+    return chosen
