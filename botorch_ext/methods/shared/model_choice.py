@@ -19,12 +19,12 @@ def ordinary(kernel: str) -> Build:
     """Stochastic Kriging with a constant trend and the named kernel."""
     check_choice("kernel", kernel, STATIONARY_KERNELS)
 
-    def construct(X: Tensor, Y: Any, Yvar: Tensor | None = None, **options: Any) -> DenseKrigingGP:
+    def construct(X: Tensor, rows: Any, **options: Any) -> DenseKrigingGP:
         # A surrogate's inputs are in the unit cube, and its outputs are standardised.
         covariance = stationary_kernel(
             kernel, X.new_ones(options["input_transform"](X).shape[-1]), X.new_ones(())
         )
-        return StochasticKrigingGP(X, Y, Yvar, covariance, **options)
+        return StochasticKrigingGP(X, rows, covar_module=covariance, **options)
 
     return construct
 
@@ -44,8 +44,8 @@ def intrinsic(order: Any, run: Run, design_size: int) -> Build:
             f"= {order!r}, which has {len(terms)} terms. Raise `design_size`, or lower `order`."
         )
 
-    def construct(X: Tensor, Y: Any, Yvar: Tensor | None = None, **options: Any) -> DenseKrigingGP:
+    def construct(X: Tensor, rows: Any, **options: Any) -> DenseKrigingGP:
         # Part of the design may be pending or have failed, and an answer is due all the same.
-        return IntrinsicKrigingGP(X, Y, Yvar, order if determined(X) else 0, **options)
+        return IntrinsicKrigingGP(X, rows, order=order if determined(X) else 0, **options)
 
     return construct

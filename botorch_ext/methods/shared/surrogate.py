@@ -14,7 +14,7 @@ from botorch_ext.models.data import Rows, Summary, read_rows
 from botorch_ext.models.stochastic import StochasticKrigingGP
 from botorch_ext.run import Run
 
-# Takes a model's three data arguments and an `input_transform`.
+# Takes the sites, their `Rows` and an `input_transform`.
 Build = Callable[..., SimulationGP]
 
 
@@ -110,34 +110,19 @@ class Surrogate:
             state = self._cached[refit] = _State(model, data.replications, len(data), refit)
         return state
 
-    def _summary(self) -> tuple[torch.Tensor, Summary]:
-        data = self.run.observations
-        columns = (
-            data.X,
-            *(tamed(self.run) if self.tames else (data.mean, data.variance)),
-            data.count,
-        )
-        X, *statistics = (self.run.tensor(column[data.count > 0]) for column in columns)
-        return X, Summary(*statistics)
-
     def _rows(self) -> Rows:
-        rows = read_rows(*self._summary(), None)
         data = self.run.observations
-        stated = self.run.tensor(data.stated[data.count > 0])
-        known = (
-            stated if self.noise_variance is None else torch.full_like(stated, self.noise_variance)
-        )
+        moments = tamed(self.run) if self.tames else (data.mean, data.variance)
+        columns = (data.X, data.stated, *moments, data.count)
+        X, known, *summary = (self.run.tensor(column[data.count > 0]) for column in columns)
+        if self.noise_variance is not None:
+            known = torch.full_like(known, self.noise_variance)
+        rows = read_rows(X, Summary(*summary), None)
         return rows._replace(spread=rows.spread * known.isnan(), known=known / rows.size)
 
     def _refit(self) -> SimulationGP:
-        unit, rows = input_transform(self.run), self._rows()
-        if rows.known.isnan().all():
-            model = self.build(*self._summary(), input_transform=unit)
-        else:
-            model = self.build(
-                rows.X, rows.mean[:, None], rows.known[:, None], input_transform=unit
-            )
-            model = model.with_rows(rows)  # which, unlike `train_Yvar`, keeps the counts
+        rows = self._rows()
+        model = self.build(rows.X, rows, input_transform=input_transform(self.run))
         earlier = {} if self._last_fit is None else dict(self._last_fit.model.named_parameters())
         with torch.no_grad():
             for name, parameter in model.named_parameters():
