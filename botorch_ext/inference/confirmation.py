@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_ext.inference.estimates import DISCOUNT, Guess
+from botorch_ext.inference.estimates import DISCOUNT, Guess, by_fresh
+from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 
@@ -19,6 +20,12 @@ class Choice(NamedTuple):
     def fresh(self, run: Run) -> np.ndarray:
         """The outputs since the choice."""
         return run.observations.values(self.x)[self.outputs :]
+
+    def estimate(self, run: Run) -> Recommendation:
+        """The point as the answer, by those outputs."""
+        row = run.observations.index(self.x)
+        assert row is not None
+        return by_fresh(run, row, self.guess, self.fresh(run))._replace(chosen_after=self.outputs)
 
     def disappoints(self, run: Run) -> bool:
         """Whether the point mostly fails, or has since been far worse than was expected."""

@@ -17,6 +17,7 @@ from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.inference.tails import MISS
 from botorch_ext.rounding import DOUBLE
 from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
 
 DISCOUNT = 4.0  # multiplies a model's variance: more covers more often, with wider intervals
 MODEL_DOF = 4  # the weight of the model's noise against the fresh sample variance
@@ -119,7 +120,7 @@ def by_fresh(run: Run, row: int, guess: Guess, fresh: np.ndarray) -> Recommendat
     n, dof = len(fresh), float(run.observations.count.sum() - 1)
     with np.errstate(over="ignore", invalid="ignore"):
         own, spread = float((fresh / n).sum()), float(n * (fresh - fresh[0]).var())
-    noise = max((spread + MODEL_DOF * guess.noise) / (n - 1 + MODEL_DOF), guess.noise)
+        noise = max(float(shrunk_noise(spread, n - 1, guess.noise)), guess.noise)
     if run.observations.stated[row] >= 0:
         noise, dof = own_noise(run, row)
     elif (n >= _ENOUGH_ALONE and guess.noise > 4 * spread / (n - 1)) or noise > 2 * guess.noise:
@@ -135,8 +136,7 @@ def _by_modelled_noise(
     run: Run, row: int, mean: float, variance: float, dof: float, n: float
 ) -> Recommendation:
     near = tails.around(run, row)
-    variance, dof = max(variance, near.noise / n), min(dof, near.dof)
-    return by_estimate(run, row, mean, variance, dof, n, jump=near.jump)
+    return by_estimate(run, row, mean, *near.widen(variance, dof, n), n, jump=near.jump)
 
 
 def by_estimate(
@@ -190,6 +190,15 @@ def own_noise(run: Run, row: int) -> tuple[float, float]:
     if stated >= 0 and not (dof and variance > stated * special.chdtri(dof, MISS / 5) / dof):
         return stated, math.inf
     return variance, dof
+
+
+def shrunk_noise(squares: Any, dof: Any, prior: Any) -> np.ndarray:
+    """Sample variances, drawn towards a `prior` that their own spread does not contradict."""
+    can_judge = (dof >= MODEL_DOF) & (squares > 0)
+    judged = np.maximum(dof, 1)
+    most = (SETTINGS.overstated[0] + SETTINGS.overstated[1] / judged) * squares / judged
+    prior = np.where(can_judge, np.minimum(prior, most), prior)
+    return (squares + MODEL_DOF * prior) / (dof + MODEL_DOF)
 
 
 def _quantile(dof: float, tests: int = 1) -> float:

@@ -1,12 +1,10 @@
 """A model as it stood when a choice was made, corrected by the replications since."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
-from botorch_ext.inference.estimates import DISCOUNT, MODEL_DOF
+from botorch_ext.inference.confirmation import Choice
+from botorch_ext.inference.estimates import DISCOUNT, MODEL_DOF, shrunk_noise
 from botorch_ext.inference.evidence import guess_at
 from botorch_ext.inference.feasibility import is_certain
 from botorch_ext.inference.penalties import LARGEST
@@ -16,18 +14,10 @@ from botorch_ext.trust_region.ellipsoid import Ellipsoid
 from botorch_ext.trust_region.surface import Surface
 
 
-class Fresh(NamedTuple):
-    """A site, in the user's numbers and in the cube, and the outputs that it had before."""
-
-    x: np.ndarray
-    u: np.ndarray
-    outputs: int
-
-
 class Forecast:
     """The model gives only the differences between points. The fresh outputs alone give the level.
 
-    So the level owes nothing to the luck that led the search here, and yet replications at one
+    So the level is free of the search's selection bias, and yet replications at one
     point count for its close neighbours too. Outputs are signed, and in the user's units.
 
     Args:
@@ -43,12 +33,12 @@ class Forecast:
     """
 
     def __init__(
-        self, run: Run, surface: Surface, ellipsoid: Ellipsoid, least: float, sites: Sequence[Fresh]
+        self, run: Run, surface: Surface, ellipsoid: Ellipsoid, least: float, sites: list[Choice]
     ) -> None:
         data, self._run, self._surface, self._ellipsoid = run.observations, run, surface, ellipsoid
-        self._U = np.reshape([site.u for site in sites], (-1, surface.U.shape[-1]))
+        self._U = surface.cube.encode(np.reshape([site.x for site in sites], (-1, run.space.dim)))
         self._range = max(least, -LARGEST), LARGEST
-        values = [(run.sign * data.values(x)[done:]).clip(*self._range) for x, _, done in sites]
+        values = [(run.sign * site.fresh(run)).clip(*self._range) for site in sites]
         n = np.array([len(own) for own in values])
         squares = np.array([len(own) * own.var() for own in values])
         self._means, self.count = np.array([own.mean() for own in values]), int(n.sum())
@@ -57,9 +47,9 @@ class Forecast:
         self._prior = 0.0 if self._is_certain else guess_at(surface, ellipsoid.center).noise
         self._noise = np.zeros(len(sites))
         if sites and not self._is_certain:
-            pooled = _shrunk(squares.sum(), (n - 1).sum(), self._prior)
+            pooled = shrunk_noise(squares.sum(), (n - 1).sum(), self._prior)
             # Weighting by each site's own variance would favour the sites that missed their jumps.
-            own = _shrunk(squares, n - 1, pooled)
+            own = shrunk_noise(squares, n - 1, pooled)
             own = np.where(
                 (own > SETTINGS.variances_alike * pooled)
                 | (SETTINGS.variances_alike * own < pooled),
@@ -79,11 +69,11 @@ class Forecast:
         ]
 
     def moments(
-        self, U: np.ndarray, X: np.ndarray, doubts: bool = True
+        self, U: np.ndarray, X: np.ndarray, misfit: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances at the points `U`, which are `X` in the user's numbers.
 
-        If it `doubts` the model, a site whose own outputs disagree with it has a larger variance.
+        With `misfit`, a site whose own outputs disagree with the model has a larger variance.
         """
         data = self._run.observations
         rows = data.rows(X)
@@ -91,16 +81,16 @@ class Forecast:
         error = np.fmax(data.variance[rows], self._prior) / data.count[rows].clip(1)
         if self.count:
             mean, variance = self._corrected(U)
-            # Luck that led the search here only ever lowers a site's outputs, so high ones count.
-            doubted = (own - mean).clip(0)
+            # Selection bias only ever lowers a site's outputs, so high ones count.
+            residual = (own - mean).clip(0)
         else:
             surface, (mean, sd) = self._surface, self._surface.moments(U)
             mean = surface.shift + surface.scale * mean
-            # The search has gone wherever the model's level was most hopeful.
+            # The search has gone wherever the model's level was most optimistic.
             variance = surface.scale**2 * (2 * DISCOUNT * sd**2 + surface.noise.roughness)
-            doubted = own - mean
-        if doubts:
-            variance = np.fmax(variance, doubted**2 - error)
+            residual = own - mean
+        if misfit:
+            variance = np.fmax(variance, residual**2 - error)
         is_known = self._is_certain & ~np.isnan(own)
         mean = mean if self._is_certain else mean.clip(self._range[0])
         return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)
@@ -126,12 +116,3 @@ class Forecast:
         variance = variance.clip(0) + (1 - cross @ sums) ** 2 / sums.sum()
         mean = mean[k:] + level + cross @ precision @ (surprise - level)
         return surface.shift + surface.scale * mean, surface.scale**2 * variance
-
-
-def _shrunk(squares: np.ndarray, dof: np.ndarray, prior: float | np.ndarray) -> np.ndarray:
-    """Sample variances, drawn towards a `prior` that their own spread does not contradict."""
-    can_judge = (dof >= MODEL_DOF) & (squares > 0)
-    judged = np.maximum(dof, 1)
-    most = (SETTINGS.overstated[0] + SETTINGS.overstated[1] / judged) * squares / judged
-    prior = np.where(can_judge, np.minimum(prior, most), prior)
-    return (squares + MODEL_DOF * prior) / (dof + MODEL_DOF)

@@ -1,7 +1,7 @@
 """What other sites show of the noise at one whose own replications may have missed its tail."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -23,6 +23,10 @@ class Around(NamedTuple):
     noise: float = 0.0
     dof: float = math.inf
     jump: float = 0.0
+
+    def widen(self, variance: Any, dof: float, n: Any) -> tuple[Any, float]:
+        """The `variance` and `dof` of an estimate as good as `n` replications, held to these."""
+        return np.maximum(variance, self.noise / n), min(dof, self.dof)
 
 
 def around(run: Run, row: int) -> Around:

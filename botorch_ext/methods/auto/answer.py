@@ -67,11 +67,7 @@ class BestCheck:
         run, choice = self._run, self._choice
         if choice is None or self.chosen_by(evidence) is None:
             return estimates.by_model(run, *self._best_site(evidence, merit))
-        row = run.observations.index(choice.x)
-        assert row is not None
-        return estimates.by_fresh(run, row, choice.guess, choice.fresh(run))._replace(
-            chosen_after=choice.outputs
-        )
+        return choice.estimate(run)
 
     def chosen_by(self, evidence: Evidence) -> Merit | None:
         run, choice = self._run, self._choice

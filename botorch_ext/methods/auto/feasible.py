@@ -7,9 +7,10 @@ from scipy import special
 
 from botorch_ext.estimate import Measured
 from botorch_ext.inference import estimates, feasibility, tails
+from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.evidence import Evidence, guess_at, output_runs
 from botorch_ext.inference.feasibility import Excess
-from botorch_ext.inference.forecast import Forecast, Fresh
+from botorch_ext.inference.forecast import Forecast
 from botorch_ext.inference.penalties import least
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.auto.answer import nearby
@@ -53,7 +54,7 @@ class FeasibleCheck:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._frozen: Merit | None = None  # the model from before any fresh output
-        self._asked: dict[bytes, Fresh] = {}
+        self._asked: dict[bytes, Choice] = {}
 
     def next_sites(self, evidence: Evidence, merit: Merit, part: int, left: int) -> np.ndarray:
         merit = self._frozen = self._frozen or merit
@@ -80,9 +81,8 @@ class FeasibleCheck:
         else:
             best = int(gain.argmax()) if gain.max() > 0 else fallback
         x = X[best]
-        self._asked.setdefault(
-            site_key(x), Fresh(x, cube.encode(x), len(run.observations.values(x)))
-        )
+        guess = guess_at(merit.objective, cube.encode(x))
+        self._asked.setdefault(site_key(x), Choice(x, guess, len(run.observations.values(x))))
         return x[None]
 
     def answer(self, evidence: Evidence, merit: Merit) -> Recommendation:
@@ -114,9 +114,7 @@ class FeasibleCheck:
         row, guess = data.index(X[best]), guess_at(merit.objective, evidence.cube.encode(X[best]))
         assert row is not None
         if best < len(fresh):
-            done = fresh[best].outputs
-            found = estimates.by_fresh(run, row, guess, data.values(X[best])[done:])
-            found = found._replace(chosen_after=done)
+            found = fresh[best].estimate(run)
         else:
             found = estimates.by_model(run, row, guess)
             if not fresh and chance[best] >= run.goal.confidence:
@@ -129,7 +127,7 @@ class FeasibleCheck:
     def chosen_by(self, evidence: Evidence) -> Merit | None:
         return self._frozen if self._fresh(evidence) else None
 
-    def _fresh(self, evidence: Evidence) -> list[Fresh]:
+    def _fresh(self, evidence: Evidence) -> list[Choice]:
         """The sites that have had outputs since they were asked for, and are sound."""
         data = self._run.observations
         rows = ((site, data.index(site.x)) for site in self._asked.values())
@@ -143,9 +141,9 @@ class FeasibleCheck:
         self,
         evidence: Evidence,
         merit: Merit,
-        fresh: list[Fresh],
+        fresh: list[Choice],
         X: np.ndarray,
-        doubts: bool = True,
+        misfit: bool = True,
     ) -> _Outlook:
         run, U = self._run, evidence.cube.encode(X)
         runs = output_runs(run)
@@ -159,18 +157,18 @@ class FeasibleCheck:
         most, excess = objective.count or run.observations.count.sum(), []
         noises = []
         for limit, own, forecast in zip(run.goal.limits, runs[1:], limited, strict=True):
-            (mean, variance), noise = forecast.moments(U, X, doubts), forecast.noise(U)
+            (mean, variance), noise = forecast.moments(U, X, misfit), forecast.noise(U)
             worth = np.clip(noise / variance.clip(1e-300), 1, most)
             jump = feasibility.jump_towards(own, limit, here, float(np.median(worth)))
             near = tails.around(own, here) if fresh else tails.Around()
-            variance, dof = np.maximum(variance, near.noise / worth), min(forecast.dof, near.dof)
+            variance, dof = near.widen(variance, forecast.dof, worth)
             jump = max(jump, limit.sign * near.jump)
             excess.append(Excess(mean - limit.sign * limit.level, variance, worth, dof, jump))
             noises.append(np.maximum(noise, near.noise))
         return _Outlook(objective.moments(U, X)[0], excess, noises)
 
     def _candidates(
-        self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
+        self, evidence: Evidence, merit: Merit, fresh: list[Choice], left: int
     ) -> np.ndarray:
         """The `fresh` sites first. Then a ladder across the limits, good sites, and draws."""
         cube, ellipsoid, center = evidence.cube, merit.ellipsoid, merit.ellipsoid.center
@@ -199,12 +197,12 @@ class FeasibleCheck:
         return distinct_rows(X if is_bad.all() else X[~is_bad])
 
     def _ladder(
-        self, evidence: Evidence, merit: Merit, fresh: list[Fresh], left: int
+        self, evidence: Evidence, merit: Merit, fresh: list[Choice], left: int
     ) -> np.ndarray:
         """Points from just beyond the limits that bind, back inside them by each rung's margin."""
         cube, ellipsoid, center = evidence.cube, merit.ellipsoid, merit.ellipsoid.center
         # One unlucky replication at the centre would otherwise set the rungs far apart.
-        here = self._outlook(evidence, merit, fresh, cube.decode(center[None]), doubts=False)
+        here = self._outlook(evidence, merit, fresh, cube.decode(center[None]), misfit=False)
         excess = np.array([own.mean[0] for own in here.excess]) / merit.scales
         # Until there are fresh outputs, the error that those `left` will have counts too.
         errors = [
