@@ -1,16 +1,11 @@
 """The kernel of the models in results that version 0.1.0 pickled. Nothing else uses it."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-
-from botorch_ext.linalg.kriging import Covariance
-from botorch_ext.models.fitting import add_on_log_scale, put_on_log_scale
-from botorch_ext.models.kernels import StationaryCovariance, fixed_copies
 
 
 class MainEffectsKernel(Kernel):
@@ -25,27 +20,10 @@ class MainEffectsKernel(Kernel):
 
     has_lengthscale = True
 
-    def __init__(self, d: int) -> None:
-        super().__init__(ard_num_dims=d)
-        one = torch.ones((), dtype=torch.float64, device="cpu")
-        self.to(one)
-        width = one.expand(d)
-        put_on_log_scale(self, "lengthscale", 0.25 * math.sqrt(d) * width, 1.5, 1e-4 * width)
-        for name, typical, spread in (
-            ("joint", 1.0, 3.0),
-            ("alone", 0.3, 3.0),
-            ("alpha", 3.0, 1.5),
-        ):
-            add_on_log_scale(self, name, typical * one, spread, 1e-8 * one)
-
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if diag:
             return _covariance(self._values(), x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
         return _covariance(self._values(), x1, x2)
-
-    def frozen(self) -> Covariance:
-        _, joint, alone, _ = values = fixed_copies(*self._values())
-        return StationaryCovariance(partial(_covariance, values), joint + alone)
 
     def _values(self) -> list[Tensor]:
         return [

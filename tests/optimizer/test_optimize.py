@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import OptimizationWarning
-from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import RBFKernel, ScaleKernel
 
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize, problems
 from botorch_ext.methods.shared.surrogate import Surrogate
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.models.main_effects import MainEffectsKernel
 
 LINE = [(0, 5)]
 
@@ -42,20 +41,6 @@ def test_a_run_starts_from_more_sites_than_its_model_holds():
     result = minimize(bowl, LINE, 100, observations=earlier)
     assert result.model.posterior(torch.tensor([[4.5]])).mean.item() == pytest.approx(9, abs=0.5)
     assert result.x[0] == pytest.approx(1.5, abs=0.2)
-
-
-def test_main_effects_kernel_is_its_formula_in_stock_kernels():
-    kernel, X = (
-        MainEffectsKernel(3),
-        torch.linspace(0, 9, 18, dtype=torch.float64).reshape(6, 3) % 1,
-    )
-    kernel.lengthscale = lengthscale = torch.tensor([0.2, 0.5, 1.0], dtype=torch.float64)
-    joint, alone = RQKernel().double(), RBFKernel().double()
-    joint.lengthscale = alone.lengthscale = 1.0
-    joint.alpha, Z = 3.0, X / lengthscale
-    expected = joint(Z).to_dense() + 0.1 * sum(alone(z[:, None]).to_dense() for z in Z.T)
-    torch.testing.assert_close(kernel(X).to_dense(), expected, atol=1e-6, rtol=0)
-    torch.testing.assert_close(kernel(X, diag=True), expected.diagonal(), atol=1e-6, rtol=0)
 
 
 def test_the_inventory_policy_is_found():
