@@ -24,7 +24,7 @@ from botorch_ext.acquisition.constraints import (
 )
 from botorch_ext.checks import check_choice, check_flag
 from botorch_ext.linalg.cholesky import whiten
-from botorch_ext.models.data import check_finite, check_variances
+from botorch_ext.models.data import check_points, check_variances
 
 NoiseVariance = float | Tensor | Callable[[Tensor], Any] | None
 
@@ -364,10 +364,3 @@ def _among_feasible(moments: Moments, feasible: Feasible, j: int) -> Moments:
     return moments._replace(
         known=known, covariance=covariance, observed=observed, log_chance=log_chance
     )
-
-
-def check_points(name: str, X: Tensor, fewest: int, d: int | None = None) -> None:
-    if not isinstance(X, Tensor) or X.ndim != 2 or len(X) < fewest or d not in (None, X.shape[-1]):
-        got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
-        raise ValueError(f"`{name}` must be an `n x {d or 'd'}` tensor of points, not {got}.")
-    check_finite(name, X)

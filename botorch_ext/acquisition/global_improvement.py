@@ -11,17 +11,12 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from botorch_ext.acquisition.base import (
-    Common,
-    ImprovementCriterion,
-    Moments,
-    check_points,
-)
+from botorch_ext.acquisition.base import Common, ImprovementCriterion, Moments
 from botorch_ext.acquisition.belief import Belief, SolverBelief, check_one_to_one, narrowed
 from botorch_ext.acquisition.constraints import Feasible, read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
-from botorch_ext.models.data import fill_box
+from botorch_ext.models.data import check_points, fill_box
 from botorch_ext.models.regions import distances
 
 HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours

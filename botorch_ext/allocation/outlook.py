@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import check_finite, fill_box
+from botorch_ext.models.data import check_points, fill_box
 
 _GRID_SIZE = 1024
 
@@ -50,9 +50,7 @@ def read_points(name: str, points: Any, model: SimulationGP) -> Tensor:
         )
     like = model.rows.X
     X = torch.as_tensor(points, dtype=like.dtype, device=like.device).detach()
-    if X.ndim != 2 or not len(X) or X.shape[1] != like.shape[1]:
-        raise ValueError(f"`{name}` must be n x {like.shape[1]} points, not {tuple(X.shape)}.")
-    check_finite(name, X)
+    check_points(name, X, fewest=1, d=like.shape[1])
     return X
 
 

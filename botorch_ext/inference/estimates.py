@@ -37,12 +37,6 @@ class Guess(NamedTuple):
     noise: float
 
 
-def interval(mean: float, variance: float, dof: float) -> tuple[float, float]:
-    """Student's 95% interval. With no degrees of freedom nothing is known of the error."""
-    half = _quantile(dof) * math.sqrt(variance) if dof > 0 else math.inf
-    return mean - half, mean + half
-
-
 def ends(
     mean: float,
     variance: float,

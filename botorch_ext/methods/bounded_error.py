@@ -10,7 +10,7 @@ import numpy as np
 
 from botorch_ext.allocation import equal_allocation, largest_error_allocation, minimax_allocation
 from botorch_ext.checks import check_count, count_or
-from botorch_ext.inference.estimates import interval
+from botorch_ext.inference.estimates import ends
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.base import Method, Plan
 from botorch_ext.methods.shared.design import MAXIMIN, replace_failures, require_room, spread_out
@@ -189,8 +189,8 @@ class BoundedError(Method):
         if not self.target.absolute and run.space.box_size == math.inf:
             signs = np.sign(mean) if ratios[i] <= 1 else self._sure_signs(model)
             crosses = {-1, 1} <= set(signs)
-        ends = interval(mean[i], sd[i] ** 2, data.count.sum() - 1)
-        worst = Recommendation(grid[i], float(mean[i]), ends, model)
+        interval = ends(mean[i], sd[i] ** 2, data.count.sum() - 1, n=1, jumps=(0, 0))
+        worst = Recommendation(grid[i], float(mean[i]), interval, model)
         caveat = self._caveat() if ratios[i] <= 1 else None
         return Verdict(worst, float(ratios[i]), crosses, len(self.grid) - len(grid), caveat)
 
@@ -283,7 +283,7 @@ def _points(
 
 def _corners(space: Domain) -> np.ndarray:
     """The box's feasible corners, where errors tend to be largest, unless there are too many."""
-    ends = [sorted({low, high}) for low, high in space.box.T]
-    if math.prod(map(len, ends)) > _MOST_CORNERS:
+    sides = [sorted({low, high}) for low, high in space.box.T]
+    if math.prod(map(len, sides)) > _MOST_CORNERS:
         return np.empty((0, space.dim))
-    return space.admit(np.array(list(itertools.product(*ends))))
+    return space.admit(np.array(list(itertools.product(*sides))))

@@ -17,7 +17,14 @@ from botorch_ext.linalg.additive.process import AdditiveProcess
 from botorch_ext.linalg.features import Draws, linear_draws, normal_draws
 from botorch_ext.models.additive_fit import AdditiveParameters, Layout, region_width
 from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.data import Rows, check_finite, input_scale, output_scale, pool
+from botorch_ext.models.data import (
+    Rows,
+    check_finite,
+    check_points,
+    input_scale,
+    output_scale,
+    pool,
+)
 from botorch_ext.models.fitting import Start
 from botorch_ext.models.inducing import BANDS, choose_inducing_points
 from botorch_ext.models.kernels import ScaledMatern
@@ -248,12 +255,7 @@ class AdditiveGlobalLocalGP(SimulationGP):
             return regions.origin + regions.width * unit
         if bands is not None:
             raise ValueError("`num_bands` serves to choose inducing points, so omit it or them.")
-        d = self._rows.X.shape[-1]
-        if given.ndim != 2 or given.shape[-1] != d or not len(given):
-            raise ValueError(
-                f"`inducing_points` must be a count or an m x {d} tensor, not {tuple(given.shape)}."
-            )
-        check_finite("inducing_points", given)
+        check_points("inducing_points", given, fewest=1, d=self._rows.X.shape[-1])
         return self._training_inputs(given.detach().to(self._rows.X)).clone()
 
 

@@ -90,6 +90,14 @@ def check_finite(name: str, values: Tensor) -> None:
         )
 
 
+def check_points(name: str, X: Tensor, fewest: int, d: int | None = None) -> None:
+    """Refuse all but an `n x d` tensor of at least the `fewest` finite points."""
+    if not isinstance(X, Tensor) or X.ndim != 2 or len(X) < fewest or d not in (None, X.shape[-1]):
+        got = tuple(X.shape) if isinstance(X, Tensor) else type(X).__name__
+        raise ValueError(f"`{name}` must be an `n x {d or 'd'}` tensor of points, not {got}.")
+    check_finite(name, X)
+
+
 def check_variances(name: str, values: Tensor) -> None:
     """Refuse variances that are negative or not finite."""
     check_finite(name, values)

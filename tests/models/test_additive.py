@@ -338,7 +338,7 @@ def test_summaries_float32_and_devices():
         ({"num_regions": 0}, "num_regions"),
         ({"partition": "grid"}, "voronoi"),
         ({"estimation": "ml"}, "two-stage"),
-        ({"inducing_points": torch.zeros(3)}, "m x 2"),
+        ({"inducing_points": torch.zeros(3)}, "inducing_points.*n x 2"),
         ({"inducing_points": torch.zeros(3, 2), "num_bands": 4}, "num_bands"),
         ({"input_transform": Warp(2, [0, 1])}, "fixed transform"),
     ],

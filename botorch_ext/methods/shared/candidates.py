@@ -117,7 +117,7 @@ class CriterionSearch:
         taken = data.X if picked is None else np.vstack([data.X, picked])
 
         def admit(X: np.ndarray) -> np.ndarray:
-            return X if revisit else _without(X, taken)
+            return X if revisit else distinct_rows(np.vstack([taken, X]))[len(taken) :]
 
         def score(X: np.ndarray) -> np.ndarray:
             with torch.no_grad():
@@ -140,10 +140,3 @@ class CriterionSearch:
                 X, values = np.vstack([X, near]), np.concatenate([values, score(near)])
         best = int(values.argmax())
         return X[[best]], float(values[best])
-
-
-def _without(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    # Few rows share even a first coordinate, so only those are compared in full.
-    seen = np.isin(X[:, 0], rows[:, 0])
-    seen[seen] = (X[seen, None] == rows).all(-1).any(-1)
-    return X[~seen]
