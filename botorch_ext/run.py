@@ -57,7 +57,7 @@ class Run:
         presumed: Whether the choice of method says so.
         drew: Whether any replication has used its generator. None if nobody has watched.
         shares_blocks: Whether the method chooses the streams that its sites share.
-        doubt: Why the outputs can support no claim, if so.
+        caveat: Why the outputs can support no claim, if so.
         spent: The replications charged to the budget so far.
         pending: The tasks that have been asked for and not yet told, by `site_key`.
     """
@@ -76,7 +76,7 @@ class Run:
     presumed: bool = False
     drew: bool | None = None
     shares_blocks: bool = False
-    doubt: str | None = None
+    caveat: str | None = None
     spent: int = 0
     pending: Mapping[bytes, Sequence[Any]] = field(default_factory=dict)
     _inside: np.ndarray | None = None

@@ -58,7 +58,7 @@ def optimality_gap(
         )
     if model.num_outputs != 1 or (sites := get_X_baseline(PosteriorMean(model))) is None:
         raise ValueError("`model` must have one output, and training data. Use `subset_output`.")
-    if sites.dtype != torch.float64:  # whose rounding of the covariances would pass for doubt
+    if sites.dtype != torch.float64:  # whose rounding would pass for posterior variance
         model, sites = copy.deepcopy(model).double(), sites.double()
     loss = Reader.of_posterior(model).times(sign)
     bounds = torch.as_tensor(bounds, dtype=sites.dtype, device=sites.device)

@@ -47,7 +47,7 @@ def is_supported(evidence: Evidence, whole: Merit, pool: np.ndarray) -> bool:
     A plateau says nothing of where a well might lie, so it takes several times as many. No number
     is enough while the response between the sites is mostly unknown.
     """
-    if not evidence.run.space.is_bounded or evidence.run.doubt:
+    if not evidence.run.space.is_bounded or evidence.run.caveat:
         return False
     mean, sd = whole.objective.moments(pool[: SETTINGS.gap_points])
     if unresolved(mean, sd) > SETTINGS.most_unresolved:

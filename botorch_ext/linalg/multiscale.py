@@ -48,7 +48,7 @@ class Frame:
         d = self.dim = len(centre)
         self._centre, self.unit = centre, sd * math.sqrt(d)
         self._axes = None if axes is None else axes * math.sqrt(d)
-        counts = [(1 + round(2 * reach / scale)) * (d <= most) for scale, reach, most in _ALONE]
+        counts = [(1 + round(2 * span / scale)) * (d <= most) for scale, span, most in _ALONE]
         knots = [np.arange(n) - (n - 1) / 2 for n in counts]  # one length scale apart
         self._knots = centre.new_tensor(np.concatenate(knots)[:, None])
         self._rates = centre.new_tensor(np.repeat([1 / s for s, _, _ in _ALONE], counts)[:, None])

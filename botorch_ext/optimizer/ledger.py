@@ -136,7 +136,7 @@ class Ledger:
                 case Control(tasks):
                     study.expect([study.claim(task, alone=True) for task in tasks])
                 case Caveat(text):
-                    run.doubt = text
+                    run.caveat = text
         study.set_terms(**terms)
         version = next(iter(past), {}).get("version", 2)  # the pickles of 0.2.0 state none
         is_over = last_terms == terms and self._ending.restore(version, is_replaying)
@@ -206,10 +206,10 @@ class Ledger:
     def _listen(self, x: np.ndarray, outputs: Iterable[tuple[Any, int]]) -> None:
         """Show the witness some `outputs` at `x`, each with its stream."""
         run, witness = self.study.run, self._witness
-        if run.doubt or not witness.has_earlier:
+        if run.caveat or not witness.has_earlier:
             return
         if any(witness.contradicts(x, *pair) for pair in outputs):
-            run.doubt = _CHANGED
+            run.caveat = _CHANGED
             self._write(Caveat(_CHANGED))
             warnings.warn(_CHANGED, stacklevel=1)
 

@@ -19,7 +19,7 @@ _UNLIMITED = (-math.inf, math.inf)
 def step(run: Run, space: Space, answer: Recommendation) -> Step:
     """The answer as `Result.history` keeps it."""
     feasibility = 1.0 if not run.goal.limits else answer.feasibility
-    if run.doubt:
+    if run.caveat:
         answer = answer._replace(interval=_UNLIMITED, gap=math.inf)
         feasibility = math.nan if run.goal.limits else feasibility
     found = Step(run.spent, space.decode(answer.x), answer.mean, answer.interval)
@@ -31,7 +31,7 @@ def result(
     run: Run, space: Space, answer: Recommendation, history: list[Step], stop_reason: str | None
 ) -> Result:
     last, goal = step(run, space, answer), run.goal
-    caveats = [*answer.caveats, *([run.doubt] if run.doubt else [])]
+    caveats = [*answer.caveats, *([run.caveat] if run.caveat else [])]
     if answer.model is not None and penalised(run).any():
         caveats.append(_TAMED)
     outputs = _outputs(run, answer)
@@ -39,7 +39,7 @@ def result(
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
     gain = improvement(run, answer)
-    if run.doubt:
+    if run.caveat:
         outputs = {name: own._replace(interval=_UNLIMITED) for name, own in outputs.items()}
         gain = gain and gain._replace(interval=_UNLIMITED)
     observations = run.observations.copy()

@@ -15,7 +15,7 @@ from botorch_ext.outputs import read_outputs
 from botorch_ext.run import Run
 
 _FEWEST = 8  # outputs, on distinct streams, on either side of a comparison
-_BY_CHANCE = 1e-7  # small enough for every site of many runs, and for luck having chosen the site
+_BY_CHANCE = 1e-7  # small enough for every site of many runs, and for a site's selection bias
 _MARGIN = 3.0  # times the spread of the earlier outputs, for a gross shift
 _FACTOR = 8.0  # for a gross change of scale
 _GROSS_BY_CHANCE = 1e-5  # the rank test's level, where the change is gross as well
