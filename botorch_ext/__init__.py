@@ -4,7 +4,10 @@ The names here load on first use, so that a worker which only simulates never im
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from botorch_ext.legacy import OldNames
 
 if TYPE_CHECKING:
     from botorch_ext.api import fit_to_precision, maximize, minimize
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from botorch_ext.space import Categorical, Integer, Linear, Real, Space
 
 __version__ = "0.2.0"
+sys.meta_path.insert(0, OldNames())
 
 __all__ = [
     "Categorical",

@@ -15,11 +15,11 @@ from botorch.sampling.pathwise.utils import get_train_inputs, get_train_targets
 from torch import Tensor
 
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.batch import ModelBatch
+from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.batch import ModelBatch
+from botorch_ext.models.core.snapshot import Snapshot
 from botorch_ext.models.data import Rows, input_scale, pool
 from botorch_ext.models.reader import Reader
-from botorch_ext.models.snapshot import Snapshot
 from botorch_ext.models.stream_model import StreamKrigingGP
 
 _SMALLEST_VARIANCE = 1e-14  # of `Belief.scale`

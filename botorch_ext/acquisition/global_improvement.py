@@ -17,7 +17,7 @@ from botorch_ext.acquisition.constraints import Feasible, read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.data import check_points, fill_box
-from botorch_ext.models.regions import distances
+from botorch_ext.models.kernels.regions import distances
 
 HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours
 _ENTRIES = 2**21  # of a points-by-candidates matrix held at once

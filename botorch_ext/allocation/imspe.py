@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_ext.allocation.outlook import look, read_grid, read_points
 from botorch_ext.allocation.shares import fractional_top_up, top_up
 from botorch_ext.checks import check_count
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import Rows, pool
 
 _MOST_ROUNDS = 50

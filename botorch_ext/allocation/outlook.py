@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import check_points, fill_box
 
 _GRID_SIZE = 1024

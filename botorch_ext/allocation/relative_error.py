@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_ext.allocation.outlook import Outlook, look, read_grid, read_points
 from botorch_ext.checks import check_count, check_number
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 
 # Ranks the candidates for a block of replications, given the grid's squared weights: lowest wins.
 Ranking = Callable[[Outlook, Tensor, int], Tensor]

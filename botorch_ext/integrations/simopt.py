@@ -179,7 +179,7 @@ class BotorchExtSolver(Solver):
 
     def solve(self, problem: Problem) -> None:
         """Run one macroreplication, on the random streams that SimOpt has set up for it."""
-        from botorch_ext import Optimizer  # imports torch, which a worker does not need
+        from botorch_ext.optimizer.ask_tell import Optimizer  # a worker needs no torch
 
         factors = self.factors
         simulator = SimOptSimulator(problem, factors["bounds"] or None, factors["integer"] or None)

@@ -16,8 +16,8 @@ from botorch_ext.methods.base import Method, Plan
 from botorch_ext.methods.shared.design import MAXIMIN, replace_failures, require_room, spread_out
 from botorch_ext.methods.shared.model_choice import ordinary
 from botorch_ext.methods.shared.surrogate import Surrogate, moments, noise
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.kriging import MAX_SITES
 from botorch_ext.run import Run, requests
 from botorch_ext.space import Domain, distinct_rows
 from botorch_ext.space.codec import Codec

@@ -22,8 +22,8 @@ from botorch_ext.methods.shared.design import (
 from botorch_ext.methods.shared.model_choice import intrinsic, ordinary
 from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.methods.shared.surrogate import Surrogate
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.kriging import MAX_SITES
 from botorch_ext.run import Request, Run, requests
 
 

@@ -20,7 +20,7 @@ from botorch_ext.methods.shared.design import (
 )
 from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.methods.shared.surrogate import Surrogate
-from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.core.kriging import MAX_SITES
 from botorch_ext.models.lattice import LatticeGMRF, read_lattice
 from botorch_ext.objectives.goal import CONFIDENCE
 from botorch_ext.run import Run, requests

@@ -15,7 +15,7 @@ from botorch_ext.inference.penalties import penalised, tamed
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.linalg.lattice.node_moments import NodeMoments
 from botorch_ext.linalg.lattice.nodes import Lattice
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.lattice import LatticeGMRF
 from botorch_ext.run import Run
 

@@ -20,7 +20,7 @@ from botorch_ext.methods.shared.design import (
 from botorch_ext.methods.shared.model_choice import ordinary
 from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.methods.shared.surrogate import Surrogate
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.run import Run, requests
 
 # Each criterion's class, and its own options with their defaults.

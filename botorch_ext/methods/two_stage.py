@@ -24,8 +24,8 @@ from botorch_ext.methods.shared.design import (
 from botorch_ext.methods.shared.model_choice import intrinsic, ordinary
 from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.methods.shared.surrogate import Surrogate
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.kriging import DenseKrigingGP
 from botorch_ext.run import Run, requests
 
 _FALSE_ALARMS = 0.05  # the chance that a sound model fails the validation

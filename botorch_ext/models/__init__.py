@@ -1,8 +1,8 @@
 """BoTorch models of noisy simulations."""
 
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
-from botorch_ext.models.brownian import IntegratedBrownianKernel
 from botorch_ext.models.intrinsic import IntrinsicKrigingGP
+from botorch_ext.models.kernels.brownian import IntegratedBrownianKernel
 from botorch_ext.models.lattice import LatticeGMRF
 from botorch_ext.models.local import TrustRegionGP
 from botorch_ext.models.multiscale import MultiScaleKernel

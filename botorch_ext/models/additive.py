@@ -15,8 +15,9 @@ from botorch_ext.checks import check_choice, check_count
 from botorch_ext.linalg.additive import process as additive
 from botorch_ext.linalg.additive.process import AdditiveProcess
 from botorch_ext.linalg.features import Draws, linear_draws, normal_draws
-from botorch_ext.models.additive_fit import AdditiveParameters, Layout, region_width
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.kriging import MAX_SITES
+from botorch_ext.models.core.posterior import joint_distribution
 from botorch_ext.models.data import (
     Rows,
     check_finite,
@@ -25,14 +26,13 @@ from botorch_ext.models.data import (
     output_scale,
     pool,
 )
-from botorch_ext.models.fitting import Start
-from botorch_ext.models.inducing import BANDS, choose_inducing_points
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.data.transforms import from_solver
+from botorch_ext.models.fit.additive import AdditiveParameters, Layout, region_width
+from botorch_ext.models.fit.optimize import Start
 from botorch_ext.models.kernels import ScaledMatern
-from botorch_ext.models.kriging import MAX_SITES
-from botorch_ext.models.posterior import joint_distribution
-from botorch_ext.models.regions import Regions
-from botorch_ext.models.sample import Sample
-from botorch_ext.models.transforms import from_solver
+from botorch_ext.models.kernels.inducing import BANDS, choose_inducing_points
+from botorch_ext.models.kernels.regions import Regions
 
 _MOST_INDUCING = 64
 _Layout = Layout  # its name in the pickles of version 0.1.0

@@ -13,12 +13,12 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
-from botorch_ext.models.brownian import IntegratedBrownianKernel, SiteCovariance, read_order
+from botorch_ext.models.core.kriging import DenseKrigingGP
 from botorch_ext.models.data import input_scale, output_scale
-from botorch_ext.models.fitting import Start, put_on_log_scale
-from botorch_ext.models.kriging import DenseKrigingGP
-from botorch_ext.models.sample import Sample
-from botorch_ext.models.trend import PolynomialBasis, monomials
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.fit.optimize import Start, put_on_log_scale
+from botorch_ext.models.kernels.brownian import IntegratedBrownianKernel, SiteCovariance, read_order
+from botorch_ext.models.kernels.trend import PolynomialBasis, monomials
 
 _AUTO_ORDERS = (0, 1, 2)
 _PRIOR_SPREAD = 3.0

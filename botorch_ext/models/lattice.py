@@ -17,13 +17,13 @@ from botorch_ext.linalg.kriging import negative_log_likelihood
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.linalg.lattice.prior import NEIGHBOURHOODS, LatticeSolver
 from botorch_ext.linalg.lattice.process import LatticeCovariance, LatticeProcess
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.kriging import check_site_count
 from botorch_ext.models.data import Rows, output_scale, read_rows
-from botorch_ext.models.fitting import Start
-from botorch_ext.models.kriging import check_site_count
-from botorch_ext.models.lattice_fields import FIELDS, Field, PublishedField, default_field
-from botorch_ext.models.sample import Sample
-from botorch_ext.models.transforms import UnitCube
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.data.transforms import UnitCube
+from botorch_ext.models.fit.optimize import Start
+from botorch_ext.models.kernels.lattice_fields import FIELDS, Field, PublishedField, default_field
 from botorch_ext.space import Domain, Space
 
 

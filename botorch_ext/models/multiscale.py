@@ -10,7 +10,7 @@ from botorch_ext.checks import check_count
 from botorch_ext.linalg.features import FeatureMap
 from botorch_ext.linalg.multiscale import TERMS, Frame, MultiScale
 from botorch_ext.models.data import input_scale
-from botorch_ext.models.fitting import add_on_log_scale
+from botorch_ext.models.fit.optimize import add_on_log_scale
 from botorch_ext.models.kernels import fixed_copies
 
 

@@ -14,14 +14,14 @@ from botorch_ext.linalg.features import standard_normal
 from botorch_ext.linalg.kriging import KrigingProcess, negative_log_likelihood
 from botorch_ext.linalg.multiscale import TERMS
 from botorch_ext.linalg.process import Prediction
+from botorch_ext.models.core.kriging import MAX_SITES, DenseKrigingGP
 from botorch_ext.models.data import Rows
-from botorch_ext.models.fitting import LogScale
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.data.transforms import transform_rows
+from botorch_ext.models.fit.optimize import LogScale
 from botorch_ext.models.kernels import KernelCovariance
-from botorch_ext.models.kriging import MAX_SITES, DenseKrigingGP
 from botorch_ext.models.multiscale import MultiScaleKernel, RegionKernel
-from botorch_ext.models.sample import Sample
 from botorch_ext.models.streams import Blocks, SharedNoise, check_repeats, read_streams
-from botorch_ext.models.transforms import transform_rows
 
 _STEPS = 12  # of the closed-form fit
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from botorch_ext.checks import check_choice
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import Rows, pool
 from botorch_ext.space import Categorical, Space, as_space
 from botorch_ext.space.variables import label

@@ -11,7 +11,7 @@ from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from botorch_ext.models.posterior import Normal
+from botorch_ext.models.core.posterior import Normal
 from botorch_ext.trust_region.surface import Surface
 
 

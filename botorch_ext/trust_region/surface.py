@@ -10,7 +10,7 @@ from botorch.optim.utils import get_X_baseline
 from torch import Tensor
 
 from botorch_ext.linalg.process import Process
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import Rows, pool
 from botorch_ext.models.local import LocalSummary, TrustRegionGP
 from botorch_ext.models.neighborhood import NoiseParts

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from botorch_ext.linalg.matern_likelihood import MaternLikelihood
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.models.newton import descend
+from botorch_ext.models.fit.newton import descend
 
 
 def covariance(X, logs, known, unit):

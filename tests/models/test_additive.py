@@ -18,10 +18,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
-from botorch_ext.models import StochasticKrigingGP, additive_fit
+from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
-from botorch_ext.models.inducing import choose_inducing_points
-from botorch_ext.models.regions import Regions
+from botorch_ext.models.fit import additive as additive_fit
+from botorch_ext.models.kernels.inducing import choose_inducing_points
+from botorch_ext.models.kernels.regions import Regions
 from botorch_ext.problems import hartman4, xiong
 
 RAW = {"input_transform": None, "outcome_transform": None}

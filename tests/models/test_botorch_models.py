@@ -44,7 +44,7 @@ from helpers import close, fit, moments, tensor
 from scipy import stats
 
 from botorch_ext import models
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 
 pytestmark = each_model
 SEARCH = {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 6}}

@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
-from botorch_ext.models.brownian import IntegratedBrownianKernel, SiteCovariance
 from botorch_ext.models.intrinsic import IntrinsicKrigingGP
+from botorch_ext.models.kernels.brownian import IntegratedBrownianKernel, SiteCovariance
 
 RAW = {"input_transform": None, "outcome_transform": None}
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from botorch_ext.linalg.kriging import negative_log_likelihood
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.core.kriging import MAX_SITES
 
 TEST_X = uniform(7, 2)
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.models.trend import PolynomialBasis, monomials
+from botorch_ext.models.kernels.trend import PolynomialBasis, monomials
 
 
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=2), st.integers(1, 2))

@@ -1,6 +1,7 @@
 """What a release stored still opens, and says what it said then."""
 
 import gzip
+import importlib
 import pickle
 
 import numpy as np
@@ -10,6 +11,7 @@ from conformance import MODELS, NEW, surface
 from helpers import DATA, close, fit, moments, tensor
 
 from botorch_ext import Space, minimize
+from botorch_ext.legacy import MOVED
 from botorch_ext.models import AdditiveGlobalLocalGP
 
 STATES = {v: torch.load(DATA / f"state-dicts-v{v}.pt", weights_only=True) for v in (1, 2)}
@@ -22,6 +24,13 @@ def check_predictions(model, X, then):
     close(mean, tensor(then["mean"]).flatten(), atol=1e-5)
     close(covariance, then["covariance"], atol=1e-5)
     close(model.noise_variance(tensor(X)), then["noise"], atol=1e-5)
+
+
+def test_an_old_name_gives_the_very_module_that_has_replaced_it():
+    for old, new in MOVED.items():
+        found = importlib.import_module(f"botorch_ext.{old}")
+        assert found is importlib.import_module(f"botorch_ext.{new}")
+        assert found.__spec__.name == f"botorch_ext.{new}"
 
 
 @pytest.mark.parametrize(("version", "name"), [(v, n) for v in STATES for n in STATES[v]["models"]])

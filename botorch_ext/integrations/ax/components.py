@@ -23,11 +23,11 @@ from torch import Tensor
 
 from botorch_ext import acquisition, models
 from botorch_ext.acquisition.base import KrigingCriterion
-from botorch_ext.models.base import SimulationGP
-from botorch_ext.models.brownian import read_order
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.intrinsic import drift_terms
+from botorch_ext.models.kernels.brownian import read_order
+from botorch_ext.models.kernels.trend import PolynomialBasis, monomials
 from botorch_ext.models.stochastic import DEGREES
-from botorch_ext.models.trend import PolynomialBasis, monomials
 
 
 def _exported(package: Any, base: type) -> tuple[Any, ...]:

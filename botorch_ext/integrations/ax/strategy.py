@@ -21,7 +21,7 @@ from botorch_ext.integrations.ax.components import (
 )
 from botorch_ext.integrations.ax.outputs import StandardizeForMonteCarlo
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 
 
 def generation_strategy(

@@ -13,7 +13,7 @@ from botorch_ext.methods.shared.design import first_design
 from botorch_ext.methods.shared.recommending import Recommender
 from botorch_ext.methods.shared.surrogate import Surrogate
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
-from botorch_ext.models.regions import Regions
+from botorch_ext.models.kernels.regions import Regions
 from botorch_ext.run import Run, requests
 
 _DESIGN_SHARE = 0.3  # of the budget

@@ -10,7 +10,7 @@ from botorch_ext.inference.penalties import tamed
 from botorch_ext.methods.base import Plan
 from botorch_ext.methods.global_local.regions import RegionSearch
 from botorch_ext.methods.shared.surrogate import noise
-from botorch_ext.models.inducing import BANDS, contour_clusters, contour_lines
+from botorch_ext.models.kernels.inducing import BANDS, contour_clusters, contour_lines
 from botorch_ext.run import Request, Run, requests
 
 _STEPS = 40  # of the local search in a run, if each took a whole share of the budget

@@ -6,7 +6,7 @@ import numpy as np
 
 from botorch_ext.checks import check_number
 from botorch_ext.methods.shared.surrogate import moments
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.run import Request, Run, requests
 from botorch_ext.space import distinct_rows
 

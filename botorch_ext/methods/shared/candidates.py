@@ -8,7 +8,7 @@ import torch
 
 from botorch_ext.acquisition.base import KrigingCriterion
 from botorch_ext.checks import check_count, check_flag
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.run import Run
 from botorch_ext.space import distinct_rows
 

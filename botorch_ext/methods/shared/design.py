@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 from botorch_ext.checks import check_count
 from botorch_ext.methods.base import Plan
-from botorch_ext.models.kriging import MAX_SITES
+from botorch_ext.models.core.kriging import MAX_SITES
 from botorch_ext.run import Run, SharedBatch, requests
 from botorch_ext.space import Domain
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from botorch_ext.checks import check_choice
 from botorch_ext.methods.shared.surrogate import Build
+from botorch_ext.models.core.kriging import DenseKrigingGP
 from botorch_ext.models.intrinsic import IntrinsicKrigingGP, drift_terms, first_order
 from botorch_ext.models.kernels import STATIONARY_KERNELS, stationary_kernel
-from botorch_ext.models.kriging import DenseKrigingGP
+from botorch_ext.models.kernels.trend import PolynomialBasis
 from botorch_ext.models.stochastic import StochasticKrigingGP
-from botorch_ext.models.trend import PolynomialBasis
 from botorch_ext.run import Run
 
 

@@ -9,7 +9,7 @@ import torch
 from botorch_ext.allocation import ocba
 from botorch_ext.inference.inputs import input_transform
 from botorch_ext.inference.penalties import tamed
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import Rows, Summary, read_rows
 from botorch_ext.models.stochastic import StochasticKrigingGP
 from botorch_ext.run import Run

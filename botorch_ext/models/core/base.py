@@ -16,17 +16,17 @@ from torch import Tensor
 
 from botorch_ext.linalg.features import Draws, normal_draws
 from botorch_ext.linalg.process import ConditionedProcess, Process
-from botorch_ext.models.batch import ModelBatch
+from botorch_ext.models.core.batch import ModelBatch
+from botorch_ext.models.core.estimation import EstimableModel
+from botorch_ext.models.core.paths import register_paths
+from botorch_ext.models.core.posterior import Normal, joint_distribution
+from botorch_ext.models.core.snapshot import Snapshot
+from botorch_ext.models.core.splitting import check_outputs, is_several
 from botorch_ext.models.data import Rows, Summary, check_finite, check_variances, output_scale, pool
-from botorch_ext.models.estimation import EstimableModel
-from botorch_ext.models.paths import register_paths
-from botorch_ext.models.posterior import Normal, joint_distribution
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.data.transforms import is_affine, transform_rows
+from botorch_ext.models.fit.validation import LeaveOneOut, add_other_rows, without_each_site
 from botorch_ext.models.reader import Reader
-from botorch_ext.models.sample import Sample
-from botorch_ext.models.snapshot import Snapshot
-from botorch_ext.models.splitting import check_outputs, is_several
-from botorch_ext.models.transforms import is_affine, transform_rows
-from botorch_ext.models.validation import LeaveOneOut, add_other_rows, without_each_site
 
 
 @dataclass

@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from torch import Tensor
 
 from botorch_ext.linalg.threads import blas
-from botorch_ext.models.newton import descend
+from botorch_ext.models.fit.newton import descend
 
 Start = Mapping[Tensor, Tensor]
 

@@ -21,12 +21,12 @@ from gpytorch.models import GP
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from botorch_ext.models.likelihood import SimulationLikelihood
-from botorch_ext.models.modes import FixedTransforms
-from botorch_ext.models.posterior import IndependentOutputs, Normal, Prior
-from botorch_ext.models.splitting import Layout, check_outputs, select_outputs, split_arguments
-from botorch_ext.models.transforms import is_affine
-from botorch_ext.models.validation import LeaveOneOut
+from botorch_ext.models.core.modes import FixedTransforms
+from botorch_ext.models.core.posterior import IndependentOutputs, Normal, Prior
+from botorch_ext.models.core.splitting import Layout, check_outputs, select_outputs, split_arguments
+from botorch_ext.models.data.transforms import is_affine
+from botorch_ext.models.fit.validation import LeaveOneOut
+from botorch_ext.models.noise.likelihood import SimulationLikelihood
 
 
 class ModelBatch(FixedTransforms, BatchedMultiOutputGPyTorchModel, GP, FantasizeMixin):  # type: ignore[misc]

@@ -14,11 +14,11 @@ from botorch_ext.linalg.indexing import add_at
 from botorch_ext.linalg.kriging import KrigingSystem
 from botorch_ext.linalg.matern import matern52
 from botorch_ext.models.data import Rows, input_scale, output_scale
-from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.fit.matern import fit_matern
+from botorch_ext.models.fit.optimize import put_on_log_scale
 from botorch_ext.models.kernels import ScaledMatern, fixed_copies, lengthscale_starts
-from botorch_ext.models.likelihood import SimulationLikelihood
-from botorch_ext.models.matern_fit import fit_matern
-from botorch_ext.models.sample import Sample
+from botorch_ext.models.noise.likelihood import SimulationLikelihood
 from botorch_ext.rounding import is_noise
 
 # The curve is a sum over this many knots, so neither its cost nor its state grows with the data.

@@ -12,9 +12,9 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from botorch_ext.linalg.matern_likelihood import MaternLikelihood
-from botorch_ext.models.fitting import LogScale, RawPrior, Start, flatten, search
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.fit.optimize import LogScale, RawPrior, Start, flatten, search
 from botorch_ext.models.kernels import ScaledMatern
-from botorch_ext.models.sample import Sample
 
 
 def has_closed_form(model: Module, kernel: Kernel, likelihood: GaussianLikelihood) -> bool:

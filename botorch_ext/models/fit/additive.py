@@ -18,10 +18,10 @@ from botorch_ext.linalg.additive.blocks import solve_diagonal
 from botorch_ext.linalg.additive.process import AdditiveProcess, GlobalPrior, LocalPriors
 from botorch_ext.linalg.matern_likelihood import MaternLikelihood
 from botorch_ext.models.data import input_scale
-from botorch_ext.models.fitting import Start, flatten, minimize_loss, search, with_priors
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.fit.optimize import Start, flatten, minimize_loss, search, with_priors
 from botorch_ext.models.kernels import ScaledMatern, lengthscale_starts
-from botorch_ext.models.regions import Regions, SizedByState
-from botorch_ext.models.sample import Sample
+from botorch_ext.models.kernels.regions import Regions, SizedByState
 
 # Prior standard deviations of a region's log length scales and log variance about the typical ones.
 _LENGTHSCALE_SPREAD, _VARIANCE_SPREAD = 0.7, 1.5

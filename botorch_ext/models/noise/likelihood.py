@@ -8,9 +8,9 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from botorch_ext.models.core.posterior import Normal, Prior
 from botorch_ext.models.data import Rows
-from botorch_ext.models.fitting import LogScale
-from botorch_ext.models.posterior import Normal, Prior
+from botorch_ext.models.fit.optimize import LogScale
 
 
 class SimulationLikelihood(GaussianLikelihood):

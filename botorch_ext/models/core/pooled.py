@@ -9,20 +9,11 @@ from botorch.models.gpytorch import GPyTorchModel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_ext.models.core.modes import FixedTransforms
+from botorch_ext.models.core.snapshot import Snapshot
 from botorch_ext.models.data import Rows, Summary, pool, read_rows
-from botorch_ext.models.likelihood import SimulationLikelihood, read_likelihood
-from botorch_ext.models.misfit import check_scatter
-from botorch_ext.models.modes import FixedTransforms
-from botorch_ext.models.noise import (
-    NoiseCurve,
-    allow_for_ties,
-    known_noise,
-    noise_likelihood,
-    without_rounding,
-)
-from botorch_ext.models.sample import Sample
-from botorch_ext.models.snapshot import Snapshot
-from botorch_ext.models.transforms import (
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.data.transforms import (
     SolverOnly,
     UnitCube,
     affine_map,
@@ -33,6 +24,15 @@ from botorch_ext.models.transforms import (
     to_solver,
     transform_rows,
 )
+from botorch_ext.models.noise import (
+    NoiseCurve,
+    allow_for_ties,
+    known_noise,
+    noise_likelihood,
+    without_rounding,
+)
+from botorch_ext.models.noise.likelihood import SimulationLikelihood, read_likelihood
+from botorch_ext.models.noise.misfit import check_scatter
 
 
 class _Pooled(NamedTuple):

@@ -13,7 +13,7 @@ from botorch_ext.linalg.lattice.eigenbasis import MAX_TABLE, EigenbasisSolver, c
 from botorch_ext.linalg.lattice.nodes import Lattice
 from botorch_ext.linalg.lattice.prior import LatticeSolver, couplings, eigenvalues
 from botorch_ext.linalg.lattice.sparse import SparseSolver
-from botorch_ext.models.fitting import add_on_log_scale
+from botorch_ext.models.fit.optimize import add_on_log_scale
 
 _SLIVER = 1 / 64  # of a box: with fewer nodes, transforming the whole box is mostly waste
 _SMALL_BOX = 2**17  # points, for which that waste does not matter

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_ext.linalg.indexing import add_at
 from botorch_ext.linalg.process import Process
-from botorch_ext.models.sample import Sample
+from botorch_ext.models.data.sample import Sample
 
 _CHUNK = 2048
 # A noise variance must exceed the posterior's by this share of the outputs' variance, or else the

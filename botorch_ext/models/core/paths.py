@@ -22,7 +22,7 @@ from torch import Tensor
 
 from botorch_ext.checks import check_count
 from botorch_ext.linalg.features import Draws, combine
-from botorch_ext.models.transforms import multiply_points, to_solver
+from botorch_ext.models.data.transforms import multiply_points, to_solver
 
 _FEATURES = 2048
 _ENTRIES = 2**23  # of a points-by-features matrix held at once

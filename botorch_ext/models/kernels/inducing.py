@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from botorch_ext.models.regions import k_means
+from botorch_ext.models.kernels.regions import k_means
 
 BANDS = 5
 

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from botorch_ext.linalg.features import Draws, linear_draws
 from botorch_ext.linalg.kriging import FITTING_NUGGET, KrigingProcess, negative_log_likelihood
-from botorch_ext.models.base import SimulationGP
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import input_scale
-from botorch_ext.models.fitting import Start
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.fit.optimize import Start
 from botorch_ext.models.kernels import KernelCovariance, kernel_features, lengthscale_starts
-from botorch_ext.models.misfit import NEGLIGIBLE_NOISE, check_residuals
-from botorch_ext.models.sample import Sample
-from botorch_ext.models.trend import PolynomialBasis
+from botorch_ext.models.kernels.trend import PolynomialBasis
+from botorch_ext.models.noise.misfit import NEGLIGIBLE_NOISE, check_residuals
 
 # A fit holds about eight n x n matrices of doubles: 4 GB at this size.
 MAX_SITES = 8_000

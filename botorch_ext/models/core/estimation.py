@@ -17,12 +17,12 @@ from torch import Tensor
 
 from botorch_ext.checks import check_choice
 from botorch_ext.linalg.kriging import constant_trend
-from botorch_ext.models.attempts import Attempts
+from botorch_ext.models.core.pooled import PooledModel
+from botorch_ext.models.core.posterior import Prior
 from botorch_ext.models.data import Rows, output_scale
-from botorch_ext.models.fitting import Start, minimize_loss, with_priors
-from botorch_ext.models.pooled import PooledModel
-from botorch_ext.models.posterior import Prior
-from botorch_ext.models.sample import Sample
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.fit.attempts import Attempts
+from botorch_ext.models.fit.optimize import Start, minimize_loss, with_priors
 
 _OWN_SETTINGS = {"options", "timeout_sec"}
 # The variance of the trend's coefficients in `forward`, relative to all other variances. A held-out

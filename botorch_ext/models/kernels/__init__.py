@@ -18,7 +18,7 @@ from torch import Tensor
 from botorch_ext.linalg.features import FeatureMap, MaternFeatures
 from botorch_ext.linalg.kriging import Covariance
 from botorch_ext.linalg.matern import matern52
-from botorch_ext.models.fitting import put_on_log_scale
+from botorch_ext.models.fit.optimize import put_on_log_scale
 
 STATIONARY_KERNELS = ("matern52", "matern32", "gaussian")
 

@@ -1,0 +1,1 @@
+"""BoTorch's model contract, which the five models inherit."""

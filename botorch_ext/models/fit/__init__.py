@@ -1,0 +1,1 @@
+"""Estimating parameters: the general search, and the quicker ones of particular models."""

@@ -1,1 +1,0 @@
-"""Only the names that pickles of version 0.2.0 look for here."""
