@@ -51,7 +51,7 @@ class Settings:
     largest_block_effect: float = 4.0  # standard deviations, beyond which it is taken for a wall
     # The variance at which each term settles if the data say nothing, and the degrees of freedom
     # that it keeps however little they want it. The kernel's terms are in the order of
-    # `linalg/multiscale.py`, and the noise and misfit in that of `models/cell_noise.py`.
+    # `linalg/multiscale.py`, and the noise and misfit in that of `models/noise/cells.py`.
     typical_variances: tuple[float, ...] = (
         *(30, 30, 3, 3, 3, 3, 30, 30, 3, 3, 3),
         *(90, 90, 90, 3, 1, 90, 3, 3, 3),

@@ -17,10 +17,10 @@ from torch import Tensor
 from botorch_ext.linalg.cholesky import stable_cholesky, whiten
 from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.core.batch import ModelBatch
+from botorch_ext.models.core.reader import Reader
 from botorch_ext.models.core.snapshot import Snapshot
+from botorch_ext.models.core.stream_model import StreamKrigingGP
 from botorch_ext.models.data import Rows, input_scale, pool
-from botorch_ext.models.reader import Reader
-from botorch_ext.models.stream_model import StreamKrigingGP
 
 _SMALLEST_VARIANCE = 1e-14  # of `Belief.scale`
 _CHUNK = 256  # candidates in one joint posterior with the baseline

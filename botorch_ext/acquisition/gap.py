@@ -17,8 +17,8 @@ from torch import Tensor
 
 from botorch_ext.checks import check_confidence, check_flag
 from botorch_ext.linalg import paths
+from botorch_ext.models.core.reader import Reader
 from botorch_ext.models.data import fill_box
-from botorch_ext.models.reader import Reader
 
 _DRAWS, _SPREAD, _NEAR, _ANCHORS = 256, 1024, 256, 192
 _FEWEST_SITES, _SITES_A_VARIABLE = 8, 5  # below which a fit says too little to bound anything

@@ -13,7 +13,7 @@ from botorch_ext.acquisition.constraints import Feasible
 from botorch_ext.acquisition.knowledge_gradient import LogApproximateKnowledgeGradient
 from botorch_ext.checks import check_count
 from botorch_ext.models import TrustRegionGP
-from botorch_ext.models.whitening import UNIFORM_SD
+from botorch_ext.models.data.whitening import UNIFORM_SD
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region import TrustRegion
 

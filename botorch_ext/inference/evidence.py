@@ -10,8 +10,8 @@ from botorch_ext.inference.parts import PartTable
 from botorch_ext.inference.penalties import least, penalised
 from botorch_ext.models import TrustRegionGP
 from botorch_ext.models.data import Rows
-from botorch_ext.models.neighborhood import choose_cells, most_cells
-from botorch_ext.models.whitening import UNIFORM_SD
+from botorch_ext.models.data.neighborhood import choose_cells, most_cells
+from botorch_ext.models.data.whitening import UNIFORM_SD
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space.cube import Cube

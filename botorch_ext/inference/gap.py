@@ -17,8 +17,8 @@ from torch import Tensor
 from botorch_ext.inference import detail
 from botorch_ext.inference.evidence import Evidence
 from botorch_ext.linalg import paths
-from botorch_ext.models.cells import thin
-from botorch_ext.models.neighborhood import most_cells
+from botorch_ext.models.data.cells import thin
+from botorch_ext.models.data.neighborhood import most_cells
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space import distinct_rows
 from botorch_ext.trust_region import TrustRegion

@@ -10,7 +10,7 @@ from botorch_ext.inference.evidence import Gatherer
 from botorch_ext.inference.inputs import input_transform
 from botorch_ext.isolation import isolated
 from botorch_ext.models import MultiScaleKernel, StochasticKrigingGP
-from botorch_ext.models.cells import Cells, thin
+from botorch_ext.models.data.cells import Cells, thin
 from botorch_ext.objectives.goal import Goal
 from botorch_ext.observations import Observations
 from botorch_ext.run import Run

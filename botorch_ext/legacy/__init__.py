@@ -9,11 +9,12 @@ from typing import Any
 
 # The modules of `models` that have gone into a sub-package under the same name.
 _FILED = {
-    "core": "base batch estimation kriging modes paths pooled posterior snapshot splitting",
+    "core": "base batch estimation kriging modes paths pooled posterior reader snapshot splitting "
+    "stream_model",
     "data": "sample transforms",
     "fit": "attempts newton validation",
-    "kernels": "brownian inducing lattice_fields regions trend",
-    "noise": "likelihood misfit",
+    "kernels": "brownian inducing lattice_fields multiscale regions trend",
+    "noise": "likelihood misfit streams",
 }
 MOVED = {
     **{f"models.{n}": f"models.{to}.{n}" for to, names in _FILED.items() for n in names.split()},

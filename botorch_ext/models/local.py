@@ -17,27 +17,27 @@ from torch import Tensor
 from botorch_ext.checks import check_count, check_flag, check_number
 from botorch_ext.linalg.components import SMALLEST, fit_variances
 from botorch_ext.linalg.multiscale import TERMS, Frame, shared_terms
-from botorch_ext.models.cell_noise import BEND, OWN, RISING, ROUGH, SHIFT, STATED, TILT, CellNoise
-from botorch_ext.models.cells import Cells
+from botorch_ext.models.core.stream_model import StreamKrigingGP, is_same
 from botorch_ext.models.data import Rows, output_scale, read_rows, site_of_each
-from botorch_ext.models.data.sample import Sample
-from botorch_ext.models.data.transforms import SolverOnly, UnitCube
-from botorch_ext.models.fit.optimize import add_on_log_scale, put_on_log_scale
-from botorch_ext.models.kernels import check_kernel
-from botorch_ext.models.multiscale import MultiScaleKernel, RegionKernel
-from botorch_ext.models.neighborhood import (
+from botorch_ext.models.data.cells import Cells
+from botorch_ext.models.data.neighborhood import (
     Allowances,
     NoiseParts,
     choose_cells,
     most_cells,
     prepare,
 )
+from botorch_ext.models.data.sample import Sample
+from botorch_ext.models.data.transforms import SolverOnly, UnitCube
+from botorch_ext.models.data.warp import Jumps, UpperTailWarp
+from botorch_ext.models.data.whitening import UNIFORM_SD, Whitening
+from botorch_ext.models.fit.optimize import add_on_log_scale, put_on_log_scale
+from botorch_ext.models.kernels import check_kernel
+from botorch_ext.models.kernels.multiscale import MultiScaleKernel, RegionKernel
 from botorch_ext.models.noise import known_noise
+from botorch_ext.models.noise.cells import BEND, OWN, RISING, ROUGH, SHIFT, STATED, TILT, CellNoise
 from botorch_ext.models.noise.likelihood import SimulationLikelihood
-from botorch_ext.models.stream_model import StreamKrigingGP, is_same
-from botorch_ext.models.streams import Blocks, check_repeats, read_streams
-from botorch_ext.models.warp import Jumps, UpperTailWarp
-from botorch_ext.models.whitening import UNIFORM_SD, Whitening
+from botorch_ext.models.noise.streams import Blocks, check_repeats, read_streams
 from botorch_ext.settings import SETTINGS
 
 _START = 0.1

@@ -10,12 +10,12 @@ from torch import Tensor
 from botorch_ext.checks import check_choice
 from botorch_ext.linalg.kriging import KrigingProcess
 from botorch_ext.linalg.matern_kriging import MaternKriging
+from botorch_ext.models.core.stream_model import StreamKrigingGP
 from botorch_ext.models.data import input_scale, output_scale
 from botorch_ext.models.data.sample import Sample
 from botorch_ext.models.fit.matern import fit_matern, has_closed_form
 from botorch_ext.models.kernels import ScaledMatern, check_kernel, fixed_copies
 from botorch_ext.models.kernels.trend import monomials
-from botorch_ext.models.stream_model import StreamKrigingGP
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 

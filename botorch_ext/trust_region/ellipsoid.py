@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from botorch_ext.models.whitening import UNIFORM_SD, unit_radius
+from botorch_ext.models.data.whitening import UNIFORM_SD, unit_radius
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space.cube import Cube
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import linalg, optimize
 
-from botorch_ext.models.neighborhood import NoiseParts
+from botorch_ext.models.data.neighborhood import NoiseParts
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space import distinct_rows
 from botorch_ext.space.cube import Cube

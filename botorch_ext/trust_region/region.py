@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from botorch_ext.checks import check_count, check_flag, check_number
-from botorch_ext.models.neighborhood import NoiseParts
-from botorch_ext.models.whitening import UNIFORM_SD, Whitening
+from botorch_ext.models.data.neighborhood import NoiseParts
+from botorch_ext.models.data.whitening import UNIFORM_SD, Whitening
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space import Domain, as_space
 from botorch_ext.space.cube import Cube

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from botorch_ext.linalg.process import Process
 from botorch_ext.models.core.base import SimulationGP
+from botorch_ext.models.core.reader import Reader
 from botorch_ext.models.data import Rows, pool
+from botorch_ext.models.data.neighborhood import NoiseParts
 from botorch_ext.models.local import LocalSummary, TrustRegionGP
-from botorch_ext.models.neighborhood import NoiseParts
-from botorch_ext.models.reader import Reader
 from botorch_ext.space.cube import Cube
 
 

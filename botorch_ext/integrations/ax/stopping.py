@@ -23,7 +23,7 @@ from botorch_ext.acquisition.gap import gap_at
 from botorch_ext.checks import check_confidence, check_count, check_flag, check_number
 from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.models import StochasticKrigingGP
-from botorch_ext.models.reader import Reader
+from botorch_ext.models.core.reader import Reader
 from botorch_ext.space import Categorical, Integer, Linear, Real, Space
 from botorch_ext.space.cube import Cube
 

@@ -20,13 +20,13 @@ from botorch_ext.models.core.batch import ModelBatch
 from botorch_ext.models.core.estimation import EstimableModel
 from botorch_ext.models.core.paths import register_paths
 from botorch_ext.models.core.posterior import Normal, joint_distribution
+from botorch_ext.models.core.reader import Reader
 from botorch_ext.models.core.snapshot import Snapshot
 from botorch_ext.models.core.splitting import check_outputs, is_several
 from botorch_ext.models.data import Rows, Summary, check_finite, check_variances, output_scale, pool
 from botorch_ext.models.data.sample import Sample
 from botorch_ext.models.data.transforms import is_affine, transform_rows
 from botorch_ext.models.fit.validation import LeaveOneOut, add_other_rows, without_each_site
-from botorch_ext.models.reader import Reader
 
 
 @dataclass

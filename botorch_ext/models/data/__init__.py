@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_ext.linalg.indexing import add_at
-from botorch_ext.models.cells import first_appearances
+from botorch_ext.models.data.cells import first_appearances
 from botorch_ext.rounding import DOUBLE
 
 

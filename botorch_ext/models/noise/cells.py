@@ -6,8 +6,8 @@ from torch import Tensor
 
 from botorch_ext.linalg.components import SMALLEST, Prior
 from botorch_ext.linalg.multiscale import IS_FINE, IS_POLYNOMIAL, TERMS, shared_terms
-from botorch_ext.models.neighborhood import Allowances, NoiseParts
-from botorch_ext.models.streams import Blocks
+from botorch_ext.models.data.neighborhood import Allowances, NoiseParts
+from botorch_ext.models.noise.streams import Blocks
 from botorch_ext.settings import SETTINGS
 
 # The first six are noise, which repeats measure: what a stream does to all its sites, noise that

@@ -82,6 +82,6 @@ class Reader:
         """A reader of `plus + factor *` the outputs."""
         return replace(self, shift=plus + factor * self.shift, scale=factor * self.scale)
 
-    def standardised(self, sign: float = 1.0) -> Self:
-        """A reader in the solver's own units, times `sign`."""
-        return replace(self, shift=0.0, scale=sign)
+    def standardised(self) -> Self:
+        """A reader in the solver's own units."""
+        return replace(self, shift=0.0, scale=1.0)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from botorch_ext.models.cells import Cells, thin
 from botorch_ext.models.data import Rows
-from botorch_ext.models.warp import Jumps, UpperTailWarp, find_jumps, lowered
-from botorch_ext.models.whitening import mahalanobis_radius, unit_radius
+from botorch_ext.models.data.cells import Cells, thin
+from botorch_ext.models.data.warp import Jumps, UpperTailWarp, find_jumps, lowered
+from botorch_ext.models.data.whitening import mahalanobis_radius, unit_radius
 from botorch_ext.rounding import DOUBLE
 from botorch_ext.settings import SETTINGS
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from botorch_ext.linalg.components import Repeats
 from botorch_ext.linalg.multiscale import Frame, shared_terms
-from botorch_ext.models.cells import Cells, first_appearances
 from botorch_ext.models.data import Rows, input_scale, site_of_each
+from botorch_ext.models.data.cells import Cells, first_appearances
 from botorch_ext.models.fit.optimize import add_on_log_scale
 from botorch_ext.rounding import is_noise
 

@@ -20,8 +20,8 @@ from botorch_ext.models.data.sample import Sample
 from botorch_ext.models.data.transforms import transform_rows
 from botorch_ext.models.fit.optimize import LogScale
 from botorch_ext.models.kernels import KernelCovariance
-from botorch_ext.models.multiscale import MultiScaleKernel, RegionKernel
-from botorch_ext.models.streams import Blocks, SharedNoise, check_repeats, read_streams
+from botorch_ext.models.kernels.multiscale import MultiScaleKernel, RegionKernel
+from botorch_ext.models.noise.streams import Blocks, SharedNoise, check_repeats, read_streams
 
 _STEPS = 12  # of the closed-form fit
 
