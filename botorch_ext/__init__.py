@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from botorch_ext.running.records import read_journal
     from botorch_ext.space import Categorical, Integer, Linear, Real, Space
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 sys.meta_path.insert(0, OldNames())
 
 __all__ = [

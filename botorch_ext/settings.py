@@ -19,7 +19,6 @@ class Settings:
     design_sites: float = 3.94  # the design has so many sites, times the budget to the next power
     design_growth: float = 0.38
     design_shares: tuple[float, float] = (0.04, 0.2)  # of the budget: usually, and at most
-    design_blocks: int = 2  # times the usual sites on one block of streams
     extra_sites: int = 4  # on a block, beyond one a variable
     fewest_rounds: int = 38
     early_rounds: int = 250  # a round is at least the horizon over this
@@ -38,13 +37,15 @@ class Settings:
     kept_radius: float = 4.0  # beyond which cells are left out
     inner_radius: float = 0.7  # within which a cell is no better for being nearer
     precision_rank: float = 0.3  # a cell's radius is divided by its replications to this power
+    trusted_radius: float = 1.0  # beyond which a cell counts for less
+    has_roughness: bool = True  # whether each cell may have a misfit of its own
     near_radius: float = 1.3  # times the draws' usual distance: the cells that set the scale
     fewest_near: int = 8
     high_fence: float = 3.0  # spreads above the median, beyond which a cell counts for less
     warp_fence: float = 10.0  # and beyond which it goes on a log scale
     jumps_alike: float = 3.0  # the factor within which high cells are of a kind
     jumps_agreeing: float = 0.6  # the share of those that must look like rare events
-    unshared_events: float = 0.3  # of rare events' variance, which shared streams do not cancel
+    unshared_jumps: float = 0.3  # of rare events' variance, which shared streams do not cancel
     tied_sites: int = 3  # at the lowest value, which show that an output is made of events
     highest: float = 6.0  # standard deviations up to which noise rises with the response
     highest_far: float = 30.0  # the same outside the region
@@ -82,26 +83,21 @@ class Settings:
     box_sds: float = 2.0  # from the centre to each side of `bounds`
     integer_step: float = 0.6  # the least standard deviation in steps: two draws in five move
     category_sd: float = 0.25  # which gives each other category a chance of 8%
-    evenness: float = 0.25  # 0 leaves draws at their normal distances, and 0.5 puts all at one
+    is_orthogonal: bool = True  # whether its draws are at right angles
     mirror_margin: float = 0.1  # standard deviations from a bound, within which draws may lie on it
     mostly_shared: float = 0.6  # a site's own share of the noise, below which half the draws go
     inner_distance: float = 0.35  # at this part of the usual distance
-    hopeless: float = 0.1  # the share of the draws, the worst by the model, that is not simulated
     update_draws: int = 100  # on which an update judges the response
     random_moves: int = 10  # tried in each step of the descent
     step_caution: float = 0.3  # standard deviations that a long move must gain
     drift_memory: float = 0.4  # the last move's weight in the centre's drift
     long_drift: float = 0.4  # a radius, beyond which the region stretches along its drift
-    lower_draws: float = 0.7  # the share of the draws on which the model's error is judged
-    shrinkage: float = 0.65  # the region's factor in an update if its centre stays
+    shrinkage: float = 0.68  # the region's factor in an update if its centre stays
     drift_growth: float = 0.7  # added to that for each radius of drift
-    unknown_growth: float = 0.1  # and for a response that is not known at all
     most_growth: float = 1.2
     misfit_share: float = 0.4  # of a cell's variance: a model's error below this stops shrinking
     least_signal: float = 2.0  # so does a response that varies by this few standard errors
-    walled_share: float = 0.25  # of high cells, at which the second no longer holds
-    shared_weight: float = 0.4  # in both, of the noise that shrinks along with the region
-    least_own_share: float = 0.2  # both count for less where streams share most of the noise
+    least_own_share: float = 0.2  # the least of the noise between sites that counts in both
     shape_rate: float = 0.35  # 0.5 would even out the slopes in one update
     shape_step: tuple[float, float] = (0.6, 1.3)  # the limits of one update along an axis
     settled_sd: float = 1e-3  # a region this narrow has settled if the response varies by
@@ -115,7 +111,6 @@ class Settings:
     local_penalty: float = 10.0  # the least, in standardised units, for breaking a limit by 1
     global_penalty: float = 3.0
     penalty_factor: float = 3.0  # times the Lagrange multiplier, if that is more
-    limit_span: float = 2.0  # standard deviations of a binding limit's level that a region spans
 
     # Criteria
     competitors: int = 96  # points of the region in `RegionKnowledgeGradient`
@@ -131,21 +126,16 @@ class Settings:
     shortlist: int = 40  # kept from each set of candidates
     beta: tuple[float, float] = (3.2, 1.3)  # of the bound that lists them: usually, and if it leads
     contending: tuple[float, float] = (2.2, 1.5)  # standard deviations behind, for a rival
-    global_caution: float = 1.6  # multiplies the standard deviations, which leave out misfit
-    fine_caution: float = 1.0  # adds to that for a response of mostly fine detail
     global_share: float = 0.8  # of the sites, if the best point is surely elsewhere
     blind_share: float = 0.25  # of the sites, while noise hides the response
     blind_to_gaps: float = 0.3  # of those go to the emptiest places
     steered_to_gaps: float = 0.15  # as do these of the sites that a tolerance asks for
     easy_variables: float = 2.5  # beyond which the shares fall, as no budget could search the space
     fading: float = 0.7  # the part of the share that is gone by the end
-    leads_needed: tuple[float, float] = (0.5, 2.0)  # standard deviations, for a move: first, last
+    lead_needed: float = 1.0  # standard deviations, by which another basin must lead for a move
+    look_growth: float = 1.3  # of the data between two looks
+    neighbour_step: float = 0.2  # of the ranges: the longest step from a listed point to another
     same_basin: float = 4.0  # a radius, within which the region keeps its shape in a move
-    look_growth: tuple[float, float] = (1.2, 1.5)  # of the data between looks: busy, and idle
-    idle_share: float = 0.15
-    well_known: float = 8  # replications' worth at the best point, after which, on a small budget,
-    long_shots: float = 0.4  # this share of the sites minimise a bound with the next beta
-    long_shot_beta: float = 5.0
 
     # The answer
     confirmation_share: float = 0.09  # of the budget, for fresh replications at the answer
@@ -159,8 +149,7 @@ class Settings:
     disappointing_errors: float = 3.0  # by which fresh outputs unseat a choice
     ample_room: float = 2.4  # times the room that just shows a limit to be met
     sure_chance: float = 0.99  # of being shown feasible: for a site to fall back on,
-    likely_chance: float = 0.9  # below which only safety counts,
-    least_chance: float = 0.1  # below which a site is not tried,
+    fair_chance: float = 0.5  # below which only safety counts,
     hopeless_chance: float = 0.02  # and below which there is only a nearest miss
     securing_parts: int = 3  # of a check that are left when there must be a site to fall back on
     fresh_rung_share: float = 0.01  # of the last error's variance, which keeps candidates apart
@@ -177,6 +166,7 @@ class Settings:
     most_unresolved: float = 0.75  # of the response's variance
     gap_caution: float = 1.1  # multiplies the standard deviations, which leave out misfit
     wide_gap_caution: float = 1.45  # while noise keeps the region as wide as the space
+    fine_caution: float = 1.0  # widens the gap of a response that is mostly fine detail
     cells_a_dof: int = 10  # for the variances, which are estimates
     shell_edge: float = 1.3  # the radius as far as which a model is trusted
     shell_ratio: float = 3.5  # the least between the widths of two shells

@@ -61,7 +61,9 @@ def mll_of(model):
 
 def takes(kind, name):
     """Whether the criterion `kind` runs on the model `name`."""
-    return name == "additive" or not issubclass(kind, acquisition.GlobalExpectedImprovement)
+    return name in ("additive", "local") or not issubclass(
+        kind, acquisition.GlobalExpectedImprovement
+    )
 
 
 def surface(X):

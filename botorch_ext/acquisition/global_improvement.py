@@ -17,7 +17,8 @@ from botorch_ext.acquisition.constraints import Feasible, read_number
 from botorch_ext.acquisition.gaussian import log_expected_improvement
 from botorch_ext.models.additive import AdditiveGlobalLocalGP
 from botorch_ext.models.data import check_points, fill_box
-from botorch_ext.models.kernels.regions import distances
+from botorch_ext.models.kernels.regions import Regions, distances
+from botorch_ext.models.local import TrustRegionGP
 
 HALVED_AT = 5  # the penalty is 1/2 at this many times `steepness` neighbours
 _ENTRIES = 2**21  # of a points-by-candidates matrix held at once
@@ -35,6 +36,7 @@ class GlobalExpectedImprovement(ImprovementCriterion):
 
     Args:
         model: An `AdditiveGlobalLocalGP`, or a model of several outputs whose objective has one.
+            A `TrustRegionGP` counts as a global process with one region and no local one.
         candidates: `c x d` points. By default, `10 d` are spread over the range of the sites. A
             region with none gets its centre.
         steepness: `v`. By default the penalty is 1/2 in a cell with the average number of sites.
@@ -66,13 +68,14 @@ class GlobalExpectedImprovement(ImprovementCriterion):
         model, transform = narrowed(self.model.eval(), self.posterior_transform)
         if transform is not None and type(transform) is not ScalarizedPosteriorTransform:
             raise UnsupportedError("`posterior_transform` must be a ScalarizedPosteriorTransform.")
-        if not isinstance(model, AdditiveGlobalLocalGP) or self.model.batch_shape:
+        if not isinstance(model, AdditiveGlobalLocalGP | TrustRegionGP) or self.model.batch_shape:
             raise UnsupportedError(
                 f"This criterion needs one `AdditiveGlobalLocalGP` for its objective, not this "
                 f"{type(model).__name__}. Use that model, or `PluginExpectedImprovement`."
             )
         check_one_to_one(model)
-        X = model.inducing_points if self.X_baseline is None else self.X_baseline.detach()
+        own = model.sites().X if isinstance(model, TrustRegionGP) else model.inducing_points
+        X = own if self.X_baseline is None else self.X_baseline.detach()
         with torch.no_grad():
             return _GlobalBelief(model, X, self.candidates, transform, self._sign)
 
@@ -123,19 +126,24 @@ class _GlobalBelief(SolverBelief):
         counts: The number of sites in each candidate's cell.
     """
 
-    model: AdditiveGlobalLocalGP
-
     def __init__(
         self,
-        model: AdditiveGlobalLocalGP,
+        model: AdditiveGlobalLocalGP | TrustRegionGP,
         X: Tensor,
         candidates: Tensor | None,
         transform: Any,
         sign: float,
     ) -> None:
         super().__init__(model, X[:1], transform, sign)
-        whole, regions, sites = model.additive_process(), model.regions, model.sample().X
-        self._local = replace(self._reader, process=whole.part(is_global=False))
+        sites, shared, self._local = model.sample().X, self._reader, None
+        if isinstance(model, TrustRegionGP):
+            regions = self._regions = Regions(sites, 1, svm=False)
+        else:
+            whole, regions = model.additive_process(), model.regions
+            shared, self._local = (
+                replace(shared, process=whole.part(is_global=own)) for own in (True, False)
+            )
+            self._regions = regions
         if candidates is None:
             points = fill_box(sites.amin(0), sites.amax(0), 10 * sites.shape[-1])
         else:
@@ -146,7 +154,6 @@ class _GlobalBelief(SolverBelief):
         self.counts = self.cell(sites).bincount(minlength=len(points)).double()
 
         # Only the shape of `X` is read, so it may hold transformed points.
-        shared = replace(self._reader, process=whole.part(is_global=True))
         self._read(replace(shared, inputs=torch.clone), torch.cat([points, model.inputs(X)]))
         self._reader, self._rivals = shared, X
 
@@ -156,11 +163,13 @@ class _GlobalBelief(SolverBelief):
 
     def noise(self, X: Tensor) -> Tensor:
         """To the global process, the local one is noise as well."""
-        return super().noise(X) + self._local.predict(X).variance.clamp_min(0)
+        return super().noise(X) + (
+            self._local.predict(X).variance.clamp_min(0) if self._local else 0
+        )
 
     def cell(self, X: Tensor) -> Tensor:
         """The nearest candidate in the same region, for `n x d` transformed points."""
-        regions, cells = self.model.regions, []
+        regions, cells = self._regions, []
         for part in X.split(max(1, _ENTRIES // len(self._points))):
             distance = distances(regions.to_unit(part), self._points)
             elsewhere = regions(part).unsqueeze(-1) != self._point_regions

@@ -35,7 +35,7 @@ class RegionKnowledgeGradient(LogApproximateKnowledgeGradient):
         common: The other keyword arguments of `KrigingCriterion`.
 
     Example:
-        >>> criterion = RegionKnowledgeGradient(model, region, maximize=False)
+        >>> criterion = RegionKnowledgeGradient(model, region)
         >>> X, _ = optimize_acqf(criterion, region.bounds, 2, 4, 128, sequential=True)
     """
 

@@ -72,7 +72,7 @@ class Evidence(NamedTuple):
         run, models = self.run, []
         signs = [run.sign, *(limit.sign for limit in run.goal.limits)]
         most = most_cells(self.cube.dim) * (1 if region.is_local else SETTINGS.whole_cells)
-        for i, (level, least_noise) in enumerate(self._thresholds(region)):
+        for i, level in enumerate(self._thresholds(region)):
             model = TrustRegionGP(
                 self.outputs[i].X,
                 self.outputs[i],
@@ -83,7 +83,6 @@ class Evidence(NamedTuple):
                 previous=previous and previous.surfaces[i].model,
                 whole=whole and whole.surfaces[i].model,
                 threshold=None if level is None else signs[i] * level,
-                least_noise=least_noise,
                 max_cells=int(most),
             )
             model.estimate()
@@ -95,11 +94,11 @@ class Evidence(NamedTuple):
         geometry = self.cube, region.ellipsoid, region.is_local
         return Merit(*geometry, models[0], run.maximize, constraints)
 
-    def _thresholds(self, region: TrustRegion) -> list[tuple[float | None, float]]:
-        """For each output, a signed level that must not be warped, and the least noise there."""
+    def _thresholds(self, region: TrustRegion) -> list[float | None]:
+        """For each output, a signed level that must not be warped."""
         run, limits = self.run, self.run.goal.limits
         if not limits:
-            return [(None, 0.0)]
+            return [None]
         sites, ellipsoid = np.unique(self.site), region.ellipsoid
         whitened = 0.5 + UNIFORM_SD * (self.sites[sites] - ellipsoid.center) @ ellipsoid.whitening
         count, most = run.observations.count[sites], most_cells(self.cube.dim)
@@ -107,34 +106,16 @@ class Evidence(NamedTuple):
         site = np.unique(near.site, return_inverse=True)[1]
         found, meets = [], np.ones(site.max() + 1, dtype=bool)
         for rows, (_, level, sign) in zip(near.outputs[1:], limits, strict=True):
-            parts, size, spread = (column.cpu().numpy() for column in rows[1:4])
-            means = np.bincount(site, sign * parts * size) / np.bincount(site, size)
+            parts, size = sign * rows.mean.cpu().numpy(), rows.size.cpu().numpy()
+            means = np.bincount(site, parts * size) / np.bincount(site, size)
             meets &= means <= sign * level
-            found.append(_for_events(sign * level, sign * parts, size, spread, site, means))
+            # An output is made of events if several sites have parts that tie at the bottom. Such
+            # a site is no wall, however high its events have made it.
+            touching = means[np.unique(site[parts == parts.min()])]
+            is_events = len(touching) >= SETTINGS.tied_sites and parts.min() <= sign * level
+            found.append(max(sign * level, touching.max() if is_events else -np.inf))
         objective = run.sign * run.observations.mean[np.unique(near.site)]
-        return [(float(objective[meets].min()) if meets.any() else None, 0.0), *found]
-
-
-def _for_events(
-    level: float,
-    parts: np.ndarray,
-    size: np.ndarray,
-    spread: np.ndarray,
-    site: np.ndarray,
-    means: np.ndarray,
-) -> tuple[float, float]:
-    """A limited output is made of events if several sites have parts that tie at the bottom.
-
-    Such a site is no wall, however high its events have made it. And the noise at the limit is then
-    known, whether any event has been seen near it or not.
-    """
-    bottom = parts.min()
-    touching = np.unique(site[parts == bottom])
-    weights, above = size * np.isin(site, touching), parts - bottom
-    if len(touching) < SETTINGS.tied_sites or not weights @ above or level < bottom:
-        return level, 0.0
-    event = (weights @ above**2 + spread[weights > 0].sum()) / (weights @ above)
-    return max(level, means[touching].max()), (level - bottom) * max(0.0, event - level + bottom)
+        return [objective[meets].min() if meets.any() else None, *found]
 
 
 def output_runs(run: Run) -> list[Run]:

@@ -108,10 +108,8 @@ def _shells(evidence: Evidence, region: TrustRegion, local: Merit, whole: Merit)
         near = np.argsort(radius, kind="stable")[:within]
         place = (U[near] - own.center) @ own.whitening * cube.sd.mean()
         kept = sites[near[thin(place, size[near], most_cells(cube.dim) * 9 // 10)]]
-        merit = evidence.at(kept).fit(region.reshaped(own), whole, whole)
-        merit.heed(local)
-        yield merit
-    yield whole
+        yield evidence.at(kept).fit(region.reshaped(own), whole, whole).priced_by(local)
+    yield whole.priced_by(local)
 
 
 class _Shell:

@@ -63,7 +63,7 @@ class LocalSummary(NamedTuple):
     """A model's cells, oldest first, and its noise.
 
     Attributes:
-        is_near: Whether each is close enough for its noise to be that of the region.
+        is_near: Whether each is among those that set the scale.
         is_high: Whether each is far worse than the region's. The model may well be blind to it.
         noise: In the user's units.
         is_measured: Whether replications or stated errors have measured that.
@@ -104,7 +104,6 @@ class TrustRegionGP(StreamKrigingGP):
             that the region was last updated with.
         whole: A model of the whole space, which may have seen rare events that the region has not.
         threshold: A level that the output is compared with, up to which nothing is warped.
-        least_noise: The least variance of one replication, if events may have gone unseen.
         max_cells: The most cells to keep. By default 200, and more beyond 16 inputs.
         input_transform: Replaces the whitening.
         outcome_transform: Replaces the standardisation, which is by the cells near the region.
@@ -135,7 +134,6 @@ class TrustRegionGP(StreamKrigingGP):
         previous: Any = None,
         whole: Any = None,
         threshold: float | None = None,
-        least_noise: float = 0.0,
         max_cells: int | None = None,
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
@@ -216,7 +214,11 @@ class TrustRegionGP(StreamKrigingGP):
         self.variances = Module()
         start = np.delete(np.where(np.arange(9) == STATED, 1.0, _START * self._unit), OWN)
         add_on_log_scale(self.variances, "terms", *_on_log_scale(rows.X.new_tensor(start)))
-        self._least = self._floors(check_number("least_noise", least_noise, 0, closed=True), region)
+        # Shared streams hide a rare jump in a small region, until one falls between two sites. The
+        # chance of that is in proportion to the region's width, and is noise whether seen or not.
+        width = 1.0 if region is None else min(1.0, region.width / UNIFORM_SD)
+        hidden = SETTINGS.unshared_jumps * width * self.jumps.variance
+        self._least = (np.arange(9) == OWN) * (hidden / units[1] ** 2 if units else 0.0)
         self._is_warm = previous is not None and self._start_from(previous)
 
     # What a search reads
@@ -253,7 +255,7 @@ class TrustRegionGP(StreamKrigingGP):
         return self._cell_noise().blocks
 
     def _cell_noise(self) -> CellNoise:
-        counts = self._allowances.is_near & (self._allowances.high == 0) & (not self._is_plain)
+        counts = (self._allowances.high == 0) & (not self._is_plain)
         blocks = super()._blocks(counts, pools_known=True)
         if self._noise_of_cells is None or self._noise_of_cells.blocks is not blocks:
             scale = float((self.affine_map() or (0, 1))[1])
@@ -322,17 +324,6 @@ class TrustRegionGP(StreamKrigingGP):
         """The variance of the transformed outputs near the region."""
         return float(output_scale(sites)) ** 2 if self.maximize is None else 1.0
 
-    def _floors(self, least_noise: float, region: Any) -> np.ndarray:
-        """Shared streams hide a rare jump in a small region, until one falls between two sites.
-
-        The chance of that is in proportion to the region's width, and is noise whether seen or not.
-        """
-        width = 1.0 if region is None else min(1.0, region.width / UNIFORM_SD)
-        least, unshared = np.zeros(9), SETTINGS.unshared_events
-        least[OWN] = unshared * (width * self.jumps.variance + least_noise)
-        least[SHIFT] = (1 - unshared) * least_noise
-        return least / float((self.affine_map() or (0, 1))[1]) ** 2
-
     def _check_independent_sites(self) -> None:
         if self.has_streams or self.maximize is not None:
             super()._check_independent_sites()
@@ -396,7 +387,7 @@ class TrustRegionGP(StreamKrigingGP):
                     sample.spread / sample.dof,
                     sample.dof,
                 )
-            steps = SETTINGS.warm_steps + self._is_scarce if self._is_warm else SETTINGS.cold_steps
+            steps = SETTINGS.warm_steps if self._is_warm else SETTINGS.cold_steps
             repeats = noise.blocks.repeats, slice(TERMS, TERMS + ROUGH)
             found = fit_variances(matrices, y, start, prior, steps, *repeats, diagonals).log()
             kernel.raw_variances.copy_(found[:TERMS])

@@ -8,7 +8,6 @@ from botorch_ext.trust_region.barrier import Barrier
 from botorch_ext.trust_region.merit import ON_A_BOUND, Merit
 
 _LENGTHS = np.array([2, 1, 0.5, 0.25, 0.1, 0.03])[:, None]  # of the line search, in steps
-_ONWARD = np.array([0.3, 1, 2])[:, None]  # tried along the last two moves, against zigzags
 
 
 def descend(
@@ -26,7 +25,7 @@ def descend(
     path, lowest, step = [start[0]], loss(start)[0], ellipsoid.unit / 2
     slope = merit.linearize(path[-1])[0]
     for left in reversed(range(4 + min(cube.dim // 2, 6))):
-        trials = _trials(merit, path, slope, step, rng)
+        trials = _trials(merit, path[-1], slope, step, rng)
         if (values := loss(trials)).min() < lowest:
             path.append(trials[values.argmin()])
             moved = float(np.linalg.norm((path[-1] - path[-2]) @ ellipsoid.whitening))
@@ -41,10 +40,10 @@ def descend(
 
 
 def _trials(
-    merit: Merit, path: list[np.ndarray], slope: np.ndarray, step: float, rng: np.random.Generator
+    merit: Merit, u: np.ndarray, slope: np.ndarray, step: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Feasible points of the region to try from the end of `path`, which has this `slope`."""
-    ellipsoid, cube, u, count = merit.ellipsoid, merit.cube, path[-1], SETTINGS.random_moves
+    """Feasible points of the region to try from `u`, which has this `slope`."""
+    ellipsoid, cube, count = merit.ellipsoid, merit.cube, SETTINGS.random_moves
     d, (low, high) = cube.dim, cube.bounds
     free = np.where(slope > 0, u > low + ON_A_BOUND, u < high - ON_A_BOUND)
     down = -(slope * free) @ ellipsoid.shape
@@ -53,11 +52,9 @@ def _trials(
     moves = [
         step * np.vstack([_LENGTHS * down, sideways]) @ ellipsoid.shape.T * free * cube.is_ordered
     ]
-    if len(path) > 2:
-        moves.append(_ONWARD * (u - path[-3]))
     if (steps := cube.steps(u)).any():
         moves.append(np.diag(steps)[rng.integers(d, size=count)] * rng.choice([-1, 1], (count, 1)))
     U = u + np.vstack(moves)
     if merit.limits:  # whole steps are also tried as they are, since a correction would undo them
-        U = np.vstack([merit.restore(np.vstack([u, U])), U[-count:]])
+        U = np.vstack([merit.restore(np.vstack([u, U])), U[len(U) - count :]])
     return cube.admit(ellipsoid.pulled_in(U, cube), u)

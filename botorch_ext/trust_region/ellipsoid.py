@@ -49,25 +49,20 @@ class Ellipsoid:
         held = self.center + (numbers - self.center) / self.radius(numbers).clip(1)[:, None]
         return np.where(cube.is_ordered, held, U)
 
-    def draw(
-        self, n: int, cube: Cube, rng: np.random.Generator, paired: bool = True, inner: float = 1.0
-    ) -> np.ndarray:
+    def draw(self, n: int, cube: Cube, rng: np.random.Generator, inner: float = 1.0) -> np.ndarray:
         """`n` feasible points, in directions that are at right angles `d` at a time.
 
-        If `paired`, each is followed by its opposite. Every other two are at `inner` times the
-        usual distance.
+        Every other one is at `inner` times the usual distance.
         """
-        d, count = cube.dim, math.ceil(n / (1 + paired))
-        z = rng.standard_normal((math.ceil(count / d), min(count, d), d))
-        Q, R = np.linalg.qr(z.mT)
-        z = Q.mT * np.sign(R.diagonal(0, 1, 2))[..., None] * np.linalg.norm(z, axis=-1)[..., None]
-        z = z.reshape(-1, d)
-        z = np.stack([z, -z], 1).reshape(-1, d) if paired else z
-        return self.place(z[:n], cube, np.where(np.arange(n) % 4 < 2, inner, 1.0))
+        d = cube.dim
+        z = rng.standard_normal((math.ceil(n / d), min(n, d), d))
+        if SETTINGS.is_orthogonal:
+            Q, R = np.linalg.qr(z.mT)
+            z = Q.mT * (np.sign(R.diagonal(0, 1, 2)) * np.linalg.norm(z, axis=-1))[..., None]
+        return self.place(z.reshape(-1, d)[:n], cube, np.where(np.arange(n) % 2, inner, 1.0))
 
     def place(self, z: np.ndarray, cube: Cube, lengths: np.ndarray) -> np.ndarray:
-        """Feasible points for normal `z`, at more even distances, which `lengths` multiply."""
-        z = z * (cube.dim / np.square(z).sum(-1, keepdims=True)) ** SETTINGS.evenness
+        """Feasible points for standard normal `z`, with their numbers' moves times `lengths`."""
         moves = z @ self.shape.T
         U = self.center + np.where(cube.is_ordered, cube.tangent(moves) * lengths[:, None], moves)
         # A bound is often a wall, so draws are mirrored in it unless the centre has settled there.

@@ -1,8 +1,9 @@
 """The models of the objective and of its limited outputs, read as one response."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -70,11 +71,13 @@ class Merit:
         self.levels = np.array([own.sign * level - own.shift for own, level in sides]) / self.scales
         self.multipliers = self.linearize(ellipsoid.center)[2] if sides else np.zeros(0)
 
-    def heed(self, closer: "Merit") -> None:
-        """Take the multipliers from a merit that knows them better."""
-        self.multipliers = (
+    def priced_by(self, closer: "Merit") -> Self:
+        """A copy with the multipliers of a merit that is at the optimum, and so knows them."""
+        twin = copy.copy(self)
+        twin.multipliers = (
             closer.multipliers * closer.scale / closer.scales * self.scales / self.scale
         )
+        return twin
 
     @property
     def penalties(self) -> np.ndarray:
@@ -144,10 +147,6 @@ class Merit:
             sd = np.hypot(sd, penalty * (chance * own_sd).numpy())
         return mean, sd
 
-    def lagrangian(self, U: np.ndarray) -> np.ndarray:
-        """Its posterior means."""
-        return np.sum([weight * own.mean(U) for weight, own in self._weighted()], axis=0)
-
     def slopes(self, U: np.ndarray) -> np.ndarray:
         """The Lagrangian's gradients."""
         return np.sum([weight * own.slopes(U) for weight, own in self._weighted()], axis=0)
@@ -187,25 +186,6 @@ class Merit:
                 move /= max(1.0, np.linalg.norm(move) / ellipsoid.unit)
                 U[i] = (U[i] + cube.tangent(ellipsoid.shape @ move)).clip(*cube.bounds)
         return U
-
-    def spanning(self, ellipsoid: Ellipsoid) -> Ellipsoid:
-        """`ellipsoid`, stretched to reach wherever the limits that bind may turn out to be.
-
-        Shared streams give differences far more exactly than levels, and a region that went by
-        the first alone would creep along after the second.
-        """
-        center, shape = ellipsoid.center, ellipsoid.shape
-        for _, own in self._weighted()[1:]:
-            normal = self.cube.tangent(own.slopes(center[None])[0]) @ shape
-            length, span = (
-                np.linalg.norm(normal),
-                SETTINGS.limit_span * own.moments(center[None])[1],
-            )
-            if 0 < length < span.item():
-                along = shape @ normal / length
-                most = min(span.item() / length, 2.0, SETTINGS.widest_sd / np.linalg.norm(along))
-                shape = shape + max(0.0, most - 1) * np.outer(along, normal / length)
-        return Ellipsoid(center, shape)
 
     def _project(
         self, u: np.ndarray, move: np.ndarray, normals: np.ndarray, excess: np.ndarray

@@ -159,12 +159,10 @@ class TrustRegion:
         )
         if not self.is_local:
             return self._like.new_tensor(np.resize(cube.space.sample(n, rng), (n, self.dim)))
-        # Opposite sites tell a slope from a bend, but see the same tilt of their stream twice.
-        paired = noise.tilt < noise.differential / 2
         # Where streams share most of the noise, close sites lose little by being close, and they
         # show detail that a wide region smooths over.
         is_shared = noise.own < SETTINGS.mostly_shared * noise.differential
-        U = self.ellipsoid.draw(n, cube, rng, paired, SETTINGS.inner_distance if is_shared else 1.0)
+        U = self.ellipsoid.draw(n, cube, rng, SETTINGS.inner_distance if is_shared else 1.0)
         return self._like.new_tensor(cube.decode(U))
 
     def around(self, center: Any, sd: float | None = None) -> Self:
@@ -246,7 +244,7 @@ class TrustRegion:
             center, drift, slopes, blur=blur, floor=floor, factor=factor, pace=pace, cube=cube
         )
         return updated._replace(
-            ellipsoid=merit.spanning(adapted),
+            ellipsoid=adapted,
             progress=progress,
             _drift=drift,
             _first_scale=self._first_scale or merit.scale,
@@ -294,25 +292,17 @@ class TrustRegion:
 
 def _progress(merit: Merit, center: np.ndarray, draws: np.ndarray, drift: np.ndarray) -> Progress:
     mean, variance = merit.against_first(np.vstack([center, draws]))
-    # Judged on the lower draws, since it is there that the minimum is decided.
-    is_low = mean <= np.quantile(mean, SETTINGS.lower_draws)
     length, noise = float(merit.ellipsoid.radius(merit.ellipsoid.center + drift)), merit.noise
-    return Progress(
-        length, mean.var(), variance[is_low].mean() + noise.roughness, noise, merit.scale
-    )
+    return Progress(length, mean.var(), variance.mean() + noise.roughness, noise, merit.scale)
 
 
 def _size(merit: Merit, progress: Progress) -> tuple[float, float]:
     """The factor by which a region should grow, and the least that the response should vary by."""
-    drift, signal, variance, noise, _ = progress
-    unknown, most = math.sqrt(variance / (variance + signal)), SETTINGS.most_growth
-    factor = SETTINGS.shrinkage + SETTINGS.drift_growth * drift + SETTINGS.unknown_growth * unknown
-    # The variance of the newest cells. Noise that shrinks with the region, or that streams mostly
-    # share, is less of a reason to stay wide.
-    error = noise.own + SETTINGS.shared_weight * (noise.tilt + noise.bend)
-    error *= max(SETTINGS.least_own_share, noise.own / noise.differential)
+    drift, _, variance, noise, _ = progress
+    # The variance of the newest cells. Noise that streams mostly share is less reason to stay wide.
+    error = max(noise.own, SETTINGS.least_own_share * noise.differential)
     error /= np.median(merit.objective.size[-3:])
+    factor = SETTINGS.shrinkage + SETTINGS.drift_growth * drift
     factor = max(factor, (SETTINGS.misfit_share * error / (variance + merit.high_share)) ** 0.2)
-    # High cells are response that the model does not show, so it is no flatter for them.
-    room = max(0.0, 1 - merit.high_share / SETTINGS.walled_share)
-    return min(most, factor), room * SETTINGS.least_signal * math.sqrt(2 * error / merit.cube.dim)
+    floor = SETTINGS.least_signal * math.sqrt(2 * error / merit.cube.dim)
+    return min(SETTINGS.most_growth, factor), floor

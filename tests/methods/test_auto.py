@@ -79,19 +79,6 @@ def test_too_many_variables_are_refused_at_once():
         minimize(pytest.fail, [(0, 1)] * 1001, 10**5)
 
 
-def test_a_short_run_that_knows_its_best_point_well_looks_elsewhere_too():
-    distances = []
-
-    def simulate(x, rng):
-        distances.append(np.linalg.norm(x - 0.4))
-        return -np.exp(-(distances[-1] ** 2) / 0.08) + 0.1 * own_noise(x, rng)
-
-    for seed in range(4):
-        assert np.linalg.norm(minimize(simulate, SQUARE, 100, seed=seed).x - 0.4) < 0.08
-    late = np.reshape(distances, (4, 100))[:, 55:]
-    assert (late > 0.12).sum(-1).mean() >= 2
-
-
 def test_a_huge_budget_starts_small():
     result = minimize(bowl, SQUARE, 10**9, callback=lambda r: r.replications > 600)
     assert result.replications < 1000

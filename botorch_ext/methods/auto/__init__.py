@@ -1,3 +1,3 @@
-"""The default method: a region that closes in on the best point, and a survey of all the rest."""
+"""The default method: a trust region that closes in on the best point, and a global search."""
 
 from botorch_ext.methods.auto.method import Auto as Auto

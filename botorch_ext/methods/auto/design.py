@@ -40,7 +40,7 @@ class Design:
             X = run.space.sample(missing, run.rng)
             # Second replications show whether there is any noise, even if few can be spared.
             paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
-            yield blocks.fresh(X, count, SETTINGS.design_blocks * blocks.size)
+            yield blocks.fresh(X, count, blocks.size)
             if len(paired) and not run.is_noisy:
                 yield blocks.fresh(paired[run.viable(paired)], 1, together=1)
         while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:

@@ -65,14 +65,14 @@ class FeasibleCheck:
         outlook = self._outlook(evidence, merit, fresh, X)
         loss, passes = outlook.objective, self._passes(outlook, left, bool(fresh))
         safest = _safest(merit, outlook, passes)
-        self.is_lost = safest < len(fresh) and passes.max() < 0.5
+        is_doubtful = passes.max() < SETTINGS.fair_chance
+        self.is_lost = is_doubtful and safest < len(fresh)
         is_safe = passes >= min(SETTINGS.sure_chance, SETTINGS.sure_chance * passes.max())
         fallback = int(np.where(is_safe, loss, np.inf).argmin())
         proven = loss[: len(fresh)][is_safe[: len(fresh)]].min(initial=np.inf)
         is_late = left <= (SETTINGS.securing_parts - 0.5) * part
         gain = passes * ((proven if is_late else loss[fallback]) - loss).clip(0, 1e300)
-        gain[passes <= SETTINGS.least_chance] = 0
-        if passes.max() < SETTINGS.likely_chance:
+        if is_doubtful:
             best = safest
         elif (left <= (SETTINGS.securing_parts + 0.5) * part and not is_late) or (
             is_late and proven == np.inf

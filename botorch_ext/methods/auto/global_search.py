@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 from botorch_ext.acquisition import RegionKnowledgeGradient
 from botorch_ext.acquisition.optimize import pick_among
-from botorch_ext.inference import detail
 from botorch_ext.inference.evidence import Evidence
 from botorch_ext.inference.gap import unresolved
 from botorch_ext.methods.shared.candidates import along_axes, neighbours
@@ -43,7 +42,6 @@ class GlobalSearch:
         self.leads, self.looked, self._space = leads, 0, space
         self.pool = cube.encode(run.space.sample(SETTINGS.pool, run.rng))
         self._threats, self._earned, self._wanted, self._to_gaps = self.pool[:0], 0.0, 0.0, 0.0
-        self._long_shot = self.pool[:0]
         self.merit = fit_whole(evidence, space)
 
     @property
@@ -58,20 +56,18 @@ class GlobalSearch:
             SETTINGS.global_share * urgency * min(1.0, 2 * SETTINGS.easy_variables / self.cube.dim)
         )
 
-    def refitted(self, evidence: Evidence, local: Merit) -> Merit:
+    def refitted(self, evidence: Evidence) -> Merit:
         """Models of the whole space on all the `evidence`. Asking changes nothing."""
         if self.looked == evidence.replications:
             return self.merit
-        merit = fit_whole(evidence, self._space, self.merit)
-        merit.heed(local)
-        return merit
+        return fit_whole(evidence, self._space, self.merit)
 
-    def follow(self, evidence: Evidence, region: TrustRegion, local: Merit) -> TrustRegion:
+    def follow(self, evidence: Evidence, region: TrustRegion) -> TrustRegion:
         """Look again if it is time, and move `region` if a site outside it is clearly better."""
-        growth = SETTINGS.look_growth[bool(self.share < SETTINGS.idle_share)]
+        growth = SETTINGS.look_growth
         if evidence.replications < (self.looked + 1 if self.leads else growth * self.looked):
             return region
-        self.merit = self.refitted(evidence, local) if self.looked else self.merit
+        self.merit = self.refitted(evidence) if self.looked else self.merit
         self.looked, ellipsoid = evidence.replications, region.ellipsoid
         if (better := self._look(evidence, ellipsoid)) is None:
             return region
@@ -88,9 +84,6 @@ class GlobalSearch:
             is_steered = rng.random() * self._wanted > self._earned
             if is_steered and len(self._threats) and rng.random() >= SETTINGS.steered_to_gaps:
                 found.append(rng.choice(self._threats))
-            elif len(self._long_shot) and rng.random() < SETTINGS.long_shots:
-                found.append(self._long_shot[0])
-                self._long_shot = self.pool[:0]
             elif not is_steered and len(self._rivals) and rng.random() >= self._to_gaps:
                 found.append(self._best_rival(replications))
             else:
@@ -129,32 +122,29 @@ class GlobalSearch:
         X = self._shortlist = self.cube.decode(U)
         normal = merit.as_model().posterior(run.tensor(X)).distribution
         mean = run.sign * normal.mean.cpu().numpy() / merit.scale
-        caution = 1.0 if self.leads else SETTINGS.global_caution * detail.caution(merit.objective)
-        covariance = normal.covariance_matrix.cpu().numpy() * (caution / merit.scale) ** 2
+        covariance = normal.covariance_matrix.cpu().numpy() * merit.scale**-2
         outside = ellipsoid.radius(U) >= 1
         behind = _behind(mean, covariance, int(np.where(outside, np.inf, mean).argmin()))
         self._criterion, self._picked = None, X[:0]
         if self.leads:
             best = int(mean.argmin())
             self._rivals = X[_behind(mean, covariance, best) < SETTINGS.contending[1]]
-            self._long_shot, self._earned = U[:0], 1.0
-            if SETTINGS.well_known * covariance[best, best] < merit.noise.differential:
-                self._long_shot = self._lowest(barrier, ellipsoid, spread, SETTINGS.long_shot_beta)
+            self._earned = 1.0
         else:
             self._rivals = X[outside & (behind < SETTINGS.contending[0])]
             draws = run.rng.multivariate_normal(mean, covariance, 200, "ignore", method="eigh")
             self._set_share(outside[draws.argmin(-1)].mean(), spread)
         known = outside & (cdist(U, merit.U, "chebyshev").min(-1) == 0)
-        leader, (first, last) = int(np.where(known, behind, np.inf).argmin()), SETTINGS.leads_needed
-        margin = 0 if self.leads else first + (last - first) * run.progress**2
-        return U[leader] if known[leader] and caution * behind[leader] < -margin else None
+        leader = int(np.where(known, behind, np.inf).argmin())
+        margin = 0 if self.leads else SETTINGS.lead_needed
+        return U[leader] if known[leader] and behind[leader] < -margin else None
 
     def _candidates(
         self, barrier: Barrier, ellipsoid: Ellipsoid, sites: np.ndarray, spread: np.ndarray
     ) -> np.ndarray:
         """The region's centre and best sites, and the points that could be lower."""
         run, cube, center = self.run, self.cube, ellipsoid.center
-        lowest = partial(self._lowest, barrier, ellipsoid, beta=SETTINGS.beta[self.leads])
+        lowest = partial(self._lowest, barrier, ellipsoid)
         inside = sites[ellipsoid.radius(sites) < 1]
         inside = inside[
             np.argsort(self.merit.mean(inside), kind="stable")[: SETTINGS.shortlist // 4]
@@ -163,23 +153,20 @@ class GlobalSearch:
         found = [center[None], inside, lowest(np.vstack([sites, spread, across]))]
         for parents in (found[2], found[0])[: 1 + self.leads]:
             if len(parents):
-                near = neighbours(run, cube.decode(parents), SETTINGS.first_sd)
+                near = neighbours(run, cube.decode(parents), SETTINGS.neighbour_step)
                 found.append(lowest(cube.encode(near)))
         return distinct_rows(np.vstack(found))
 
-    def _lowest(
-        self, barrier: Barrier, ellipsoid: Ellipsoid, U: np.ndarray, beta: float
-    ) -> np.ndarray:
-        """The few of `U` with the lowest confidence bounds, at `beta` standard deviations."""
+    def _lowest(self, barrier: Barrier, ellipsoid: Ellipsoid, U: np.ndarray) -> np.ndarray:
+        """The few of `U` with the lowest confidence bounds."""
         merit = self.merit
         U = U[(self.leads | (ellipsoid.radius(U) >= 1)) & (barrier.clearance(U) > 0.5)]
-        if len(U) and merit.limits:  # no luck with the limits can make up for a worse objective
-            mean, sd = merit.objective.moments(U)
-            U = U[mean - SETTINGS.contending[0] * sd < merit.moments(ellipsoid.center[None])[0]]
         if not len(U):
             return U
         mean, sd = merit.moments(U)
-        return U[np.argsort(mean - beta * sd, kind="stable")[: SETTINGS.shortlist]]
+        return U[
+            np.argsort(mean - SETTINGS.beta[self.leads] * sd, kind="stable")[: SETTINGS.shortlist]
+        ]
 
     def _set_share(self, chance: float, spread: np.ndarray) -> None:
         """From the `chance` that the best point is outside the region, and from the unknown."""

@@ -100,8 +100,7 @@ class Auto(Method):
             is_last = left <= max(1, reserve)
 
             # Jump to a better basin if there is one, fit the local model, and update the region.
-            if self._previous is not None:
-                self._region = search.follow(evidence, self._region, self._previous)
+            self._region = search.follow(evidence, self._region)
             merit = self._update(pace=sites / blocks.size * (not search.leads))
             region = self._region
             self._confirmation.plan(evidence, merit, region)
@@ -186,8 +185,6 @@ class Auto(Method):
         """The centre, and then more than enough points of the region that are worth simulating."""
         run, region, cube = self.run, self._region, self._cube
         U = cube.encode(region.sample(2 * n + 8, run.rng).cpu().numpy())
-        mean = merit.lagrangian(U)  # both sides of a limit are needed to locate it
-        U = U[mean <= np.quantile(mean, 1 - SETTINGS.hopeless)]
         if self._criterion is not None and n:
             criterion = self._criterion(merit.as_model(), region, run.maximize)
             X = pick_within(

@@ -92,7 +92,7 @@ class Stopping:
         return self._modelled(evidence, region, local, u, final) + self._unseen(local, u, answer)
 
     def _unseen(self, local: Merit, u: np.ndarray, answer: Recommendation) -> float:
-        """What the answer may lose to an event that no view knows of, whether met there or not."""
+        """What the answer may lose to an event that no model knows of, whether met there or not."""
         run, data = self._run, self._run.observations
         worst = run.sign * answer.interval[run.sign > 0]
         if not data.noisy[data.index(answer.x)]:
@@ -129,7 +129,7 @@ class Stopping:
     def _bound(
         self, evidence: Evidence, region: TrustRegion, local: Merit, u: np.ndarray, risk: float
     ) -> Bound:
-        whole, pool = self.search.refitted(evidence, local), self.search.pool
+        whole, pool = self.search.refitted(evidence), self.search.pool
         if not is_supported(evidence, whole, pool):
             return Bound(math.inf)
         return find_bound(evidence, region, local, whole, pool, u, risk)

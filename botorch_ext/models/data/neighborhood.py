@@ -49,7 +49,7 @@ class Allowances(NamedTuple):
         height: By how much the cell is expected to be worse than the best. Noise may rise with it.
         far: How far beyond the region it lies, where the kernel's terms may not suffice.
         high: By how much it is beyond what is ordinary, as on a wall.
-        is_near: Whether it is close enough for its noise to be that of the region.
+        is_near: Whether it is among the cells that set the scale.
     """
 
     height: np.ndarray
@@ -129,8 +129,7 @@ def prepare(
         effects = _block_effects(parts - expected[:, None], sizes, cells.block, near, noise)
     own = parts - effects
     mean = average(own)
-    warp.learn(mean[near], otherwise=mean)
-    warp.spread = max(warp.spread, _FLAT / 10 * average(parts)[near].std())
+    warp.learn(mean[near], mean.std(), _FLAT / 10 * average(effects)[near].std())
     if threshold is not None:
         warp.spread *= max(1.0, 2 * warp.score(threshold) / SETTINGS.high_fence)
     is_jump, jumps = find_jumps(warp, own, sizes, near, jumps)
@@ -151,8 +150,8 @@ def prepare(
     # The expected height stands for the observed, which would make unlucky cells count less.
     height = warp.sign * expected - np.quantile(warp.sign * expected[near], 0.1)
     height = height.clip(0, scale * np.where(near, SETTINGS.highest, SETTINGS.highest_far))
-    far = (radius - 1).clip(0) ** 2 * is_local
-    by_cell = Allowances(height, far, high, radius <= 1.5 * edge)
+    far = (radius - SETTINGS.trusted_radius).clip(0) ** 2 * is_local
+    by_cell = Allowances(height, far, high, near)
     cell, column = np.nonzero(cells.rows >= 0)
     kept = rows.take(cells.rows[cell, column])
     moved = np.where(squares[:, None] < 1, warped[:, None] + deviations + effects, parts)

@@ -12,8 +12,6 @@ from botorch_ext.checks import check_flag
 from botorch_ext.rounding import DOUBLE
 from botorch_ext.settings import SETTINGS
 
-_TIED = 1e-6  # a spread that is so far below the range says only that most values tie
-
 
 class UpperTailWarp(OutcomeTransform):
     """Puts outputs that are far worse than most on a log scale, and leaves the others as they are.
@@ -71,15 +69,16 @@ class UpperTailWarp(OutcomeTransform):
         """`posterior` itself."""
         return posterior
 
-    def learn(self, means: np.ndarray, otherwise: np.ndarray | None = None) -> None:
-        """Set `median` and `spread`. If most `means` tie, the spread is that of `otherwise`."""
+    def learn(self, means: np.ndarray, if_tied: float = 0.0, rounding: float = 0.0) -> None:
+        """Set `median` and `spread`, which is `if_tied` if most `means` agree to `rounding`."""
         least, low, middle, high = np.quantile(self.sign * means, [0, 0.1, 0.5, 0.7])
-        below = max(middle - low, (middle - least) / 2)
-        spread = np.clip(high - middle, below, 3 * below)
-        if spread <= max(DOUBLE * abs(middle), _TIED * np.ptp(means)):
-            spread = (means if otherwise is None else otherwise).std()
-        self.median = float(self.sign * middle)
-        self.spread = float(max(spread, DOUBLE * abs(middle))) or 1.0
+        below, rounding = (
+            max(middle - low, (middle - least) / 2),
+            max(rounding, DOUBLE * abs(middle)),
+        )
+        if (spread := np.clip(high - middle, below, 3 * below)) <= rounding:
+            spread = if_tied or means.std()
+        self.median, self.spread = float(self.sign * middle), float(max(spread, rounding)) or 1.0
 
     def score(self, Y: Any) -> Any:
         """By how many spreads outputs are worse than the median."""

@@ -41,7 +41,7 @@ class CellNoise:
         self._size, known = blocks.cells.size.cpu().numpy(), blocks.cells.known.cpu().numpy()
         self._stated, learnt = np.nan_to_num(known), blocks.is_learnt / self._size
         diagonals = [(height / scale) ** 2 * learnt, self._stated, learnt]
-        diagonals += [0 * far + is_search, far**2, (high / scale) ** 2]
+        diagonals += [0 * far + (is_search and SETTINGS.has_roughness), far**2, (high / scale) ** 2]
         self.is_free = np.array([*[self.is_shared] * 3, *(own.any() for own in diagonals)])
         self.is_free[STATED] &= self.is_shared  # they are exact, unless sites may share a part
         self._diagonals = blocks.cells.mean.new_tensor(np.array(diagonals))
