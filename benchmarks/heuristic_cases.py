@@ -1,9 +1,10 @@
-"""For each heuristic of `auto`, a small case of what it is for. Each returns a loss for a seed."""
+"""Small cases of what the heuristics of the parts are for. Each returns a loss for a seed."""
 
 import numpy as np
 import torch
+from scipy.stats import norm
 
-from botorch_ext.models import TrustRegionGP
+from botorch_ext.models import TrustRegionGP, UpperTailWarp
 from botorch_ext.trust_region import TrustRegion
 
 
@@ -62,14 +63,19 @@ def late(mean, regions, floor=1e-4):
 # The local model
 
 
-def wall(seed, height=1e6):
+def low_wall(seed):
     rng, region, X = around(seed)
-    Y = (bowl(X) + height * (X[:, 0] > 0.68))[:, None] + 0.1 * rng.standard_normal((80, 2))
+    Y = (bowl(X) + 3 * (X[:, 0] > 0.68))[:, None] + 0.1 * rng.standard_normal((80, 2))
     return slope_error(fitted(X, Y, region), bowl, near_centre(rng))
 
 
-def low_wall(seed):
-    return wall(seed, 3.0)
+def wall_for_another_model(seed):
+    """A model that does not know the direction gives every cell its full weight."""
+    rng, region, X = around(seed)
+    Y = torch.tensor(bowl(X) + 1e6 * (X[:, 0] > 0.68) + 0.1 * rng.standard_normal(80))[:, None]
+    model = TrustRegionGP(torch.tensor(X), UpperTailWarp()(Y)[0], region=region)
+    model.estimate()
+    return slope_error(model, bowl, near_centre(rng))
 
 
 def rare_events(seed):
@@ -79,9 +85,11 @@ def rare_events(seed):
 
 
 def rising_noise(seed):
-    rng, region, X = around(seed)
-    Y = bowl(X)[:, None] * (1 + rng.standard_normal((80, 2))) + 0.01 * rng.standard_normal((80, 2))
-    return slope_error(fitted(X, Y, region, previous=fitted(X, Y, region)), bowl, near_centre(rng))
+    (rng, region, X), model = around(seed, n=120), None
+    Y = bowl(X)[:, None] * rng.normal(1, 0.5, (120, 2)) + 0.01 * rng.standard_normal((120, 2))
+    for _ in range(3):
+        model = fitted(X, Y, region, previous=model)
+    return slope_error(model, bowl, near_centre(rng, sd=0.04))
 
 
 def noisy_bowl(seed):
@@ -132,14 +140,7 @@ def precise_cells(seed):
     return slope_error(fitted(X, Y, region, max_cells=80), bowl, near_centre(rng, sd=0.1))
 
 
-def loud_far_away(seed):
-    rng, region, X = around(seed, n=120, sd=0.05, spread=3)
-    sd = np.where(np.linalg.norm(X - 0.5, axis=-1) > 0.22, 0.1, 0.02)
-    Y = sd[:, None] * rng.standard_normal((120, 4))
-    return np.exp(abs(np.log(fitted(X, Y, region).summary().noise.own / 0.02**2)))
-
-
-def few_sites_of_a_well(seed):
+def few_sites(seed):
     rng = np.random.default_rng(seed)
     X, points = cube(3).sample(25, rng).numpy(), rng.random((500, 3))
 
@@ -147,40 +148,62 @@ def few_sites_of_a_well(seed):
         return -np.exp(-bowl(X, 0.35)) - 0.7 * np.exp(-bowl(X, 0.75))
 
     model = fitted(X, mean(X)[:, None] + 0.1 * rng.standard_normal((25, 1)), cube(3))
-    return mean(points[model.means(torch.tensor(points)).argmin()]) + 1.02
+    return slope_error(model, mean, points)
 
 
 def events_on_shared_streams(seed):
-    def mean(x):
-        return 10 * x[0] + 60 * np.exp(-6 * x[0]) - 7.6392
-
-    def simulate(X, z, own):
-        from scipy.special import ndtr
-
-        return 10 * X[:, 0] + 600 * (ndtr(z[0, 0]) < 0.1 * np.exp(-6 * X[:, 0]))
-
-    return late(mean, search(simulate, cube(1).around([0.3]), 14, seed, count=20), 0.01)
+    """How sure the model is of a chance's slope, if no event has fallen between its sites."""
+    rng, region, X = around(seed, d=1, n=48, sd=0.05)
+    streams = np.arange(48)[:, None] // 6 * 12 + np.arange(12)
+    whole = fitted(X, 100.0 * (rng.random((48, 12)) < 0.03) + X, cube(1))
+    model = fitted(X, 100.0 * (rng.random(96) < 0.03)[streams] + X, region, streams, whole=whole)
+    covariance = model.posterior(
+        torch.tensor([[0.45], [0.55]]).double()
+    ).distribution.covariance_matrix
+    return (2 * covariance.trace() - covariance.sum()).item() ** -0.5
 
 
 # The trust region
 
 
-def noisy_search(seed, d=3, sd=0.3, rounds=14):
-    regions = search(
-        lambda X, z, own: bowl(X, 0.4) + sd * own, cube(d).around([0.5] * d), rounds, seed
-    )
+def noisy_search(seed):
+    start = cube(3).around([0.5] * 3)
+    regions = search(lambda X, z, own: bowl(X, 0.4) + 0.3 * own, start, 14, seed)
     return late(lambda x: bowl(x, 0.4), regions)
 
 
-def many_variables(seed):
-    return noisy_search(seed, 10, 0.1, 8)
+def slopes_from_one_round(seed):
+    """The error of a plane through the centre and `d + 4` draws, for unit noise."""
+    region = cube(10).around([0.5] * 10, 0.05)
+    X = np.c_[np.ones(15), np.vstack([np.zeros(10), region.sample(14, seed).numpy() - 0.5])]
+    return np.linalg.inv(X.T @ X)[1:, 1:].trace() ** 0.5
 
 
-def narrow_start(seed):
+def draws_beside_a_bound(seed):
+    """The mean cost of draws, where that has a pole just beyond a bound, as a queue's does."""
+    X = cube(3).around([0.1] * 3, 0.1).sample(40, seed).numpy()
+    return (0.02 / (X + 1e-4) + 2 * X).mean()
+
+
+def steps_on_noise(seed):
+    """How far above the optimum an update moves a centre that was on it."""
+    rng, region, X = around(seed, d=4, n=30)
+    model = fitted(X, bowl(X)[:, None] + rng.standard_normal((30, 2)), region)
+    return bowl(region.update(model, False).center.numpy()) + 0.01
+
+
+def drift_at_rest(seed):
+    """The drift that noise alone gives a centre that has arrived."""
+    regions = search(lambda X, z, own: bowl(X) + own, cube(3).around([0.5] * 3), 8, seed)
+    return np.mean([region.progress.drift for region in regions])
+
+
+def shared_slopes(seed):
+    """The width of a region whose only noise is a tilt that its sites share."""
     regions = search(
-        lambda X, z, own: bowl(X, 0.4) + 0.3 * own, cube(2).around([0.5] * 2, 0.01), 14, seed
+        lambda X, z, own: bowl(X) + (X * z).sum(-1) + 1e-3 * own, cube(2).around([0.5] * 2), 8, seed
     )
-    return late(lambda x: bowl(x, 0.4), regions)
+    return regions[-1].width
 
 
 def long_way(seed):
@@ -194,8 +217,6 @@ def long_way(seed):
 
 
 def shared_kinks(seed):
-    from scipy.stats import norm
-
     def simulate(X, z, own):
         return np.maximum(X - 0.4 - 0.05 * z, 9 * (0.4 + 0.05 * z - X)).sum(-1)
 
@@ -204,22 +225,6 @@ def shared_kinks(seed):
         return 0.05 * (u + 10 * (norm.pdf(u) - u * norm.sf(u)) - 10 * norm.pdf(norm.ppf(0.9))).sum()
 
     return late(mean, search(simulate, cube(3).around([0.5] * 3), 14, seed, count=4))
-
-
-def wall_at_a_bound(seed):
-    def mean(X):
-        return (0.02 / (X + 1e-4) + 2 * X - 0.4).sum(-1)
-
-    regions = search(lambda X, z, own: mean(X) + 0.05 * own, cube(3).around([0.2] * 3), 12, seed)
-    return late(mean, regions, 1e-3)
-
-
-def steep_walls(seed):
-    def mean(X):
-        return np.expm1(np.minimum(3 * bowl(X, 0.4) * 30, 50))
-
-    regions = search(lambda X, z, own: mean(X) + 0.3 * own, cube(2).around([0.42] * 2), 12, seed)
-    return late(mean, regions, 1e-3)
 
 
 def along_an_edge(seed):

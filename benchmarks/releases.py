@@ -126,7 +126,7 @@ def report(suite, runs, labels):
         if exact := [r for r in own if suite.is_exact(r["problem"])]:
             covered = sum(r["interval"][0] <= r["truth"] <= r["interval"][1] for r in exact)
             print(f"{label}: the interval covers in {covered} of {len(exact)} runs")
-        elif claimed := [r["feasible"] for r in own if r["feasibility"] >= 0.95]:
+        elif claimed := [r["feasible"] for r in own if r.get("feasibility", 0) >= 0.95]:
             feasible = sum(r["feasible"] for r in own)
             print(f"{label}: {feasible} of {len(own)} are feasible", end=", ")
             print(f"and {sum(claimed)} of the {len(claimed)} that claim it")

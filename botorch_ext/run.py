@@ -102,11 +102,6 @@ class Run:
         return self.observations.replications - self.spent + self.budget
 
     @property
-    def progress(self) -> float:
-        """The share of `total` that has been asked for."""
-        return 1 - self.remaining / self.total
-
-    @property
     def dim(self) -> int:
         """The number of variables that are not fixed, and at least 1."""
         return max(1, int((self.space.box[1] > self.space.box[0]).sum()))

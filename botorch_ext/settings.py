@@ -25,6 +25,7 @@ class Settings:
     round_shares: tuple[float, float, float] = (0.025, 0.05, 0.1)  # see `region_replications`
     quiet_share: float = 0.05  # of the response's variance, below which noise is slight
     resting_drift: float = 0.3  # a radius, below which the centre counts as at rest
+    tries_center: bool = True  # whether each round simulates the region's centre
     last_round: float = 0.01  # of the budget, held back to try the last centre
 
     # The local model
@@ -131,7 +132,6 @@ class Settings:
     blind_to_gaps: float = 0.3  # of those go to the emptiest places
     steered_to_gaps: float = 0.15  # as do these of the sites that a tolerance asks for
     easy_variables: float = 2.5  # beyond which the shares fall, as no budget could search the space
-    fading: float = 0.7  # the part of the share that is gone by the end
     lead_needed: float = 1.0  # standard deviations, by which another basin must lead for a move
     look_growth: float = 1.3  # of the data between two looks
     neighbour_step: float = 0.2  # of the ranges: the longest step from a listed point to another

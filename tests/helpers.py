@@ -2,7 +2,10 @@
 
 import doctest
 import importlib
+import inspect
 import json
+import sys
+from collections import Counter
 from pathlib import Path
 
 import torch
@@ -86,3 +89,15 @@ def reference_model(case, **options):
         outcome_transform=None,
         **options,
     )
+
+
+def calls(functions, run):
+    """How often `run` calls each of the very `functions`, under whatever name it has them."""
+    codes, counts = {inspect.unwrap(f).__code__: f for f in functions}, Counter()
+    before = sys.gettrace()
+    sys.settrace(lambda frame, *_: counts.update([codes.get(frame.f_code)]))
+    try:
+        run()
+    finally:
+        sys.settrace(before)
+    return [counts[f] for f in functions]

@@ -173,7 +173,6 @@ class GlobalSearch:
         blind = SETTINGS.blind_share * math.sqrt(unresolved(*self.merit.moments(spread[::3])))
         share = max(SETTINGS.global_share * min(1.0, 1.5 * chance), blind)
         self._to_gaps = SETTINGS.blind_to_gaps * blind / (share or 1.0)
-        share *= 1 - SETTINGS.fading * self.run.progress
         self._earned = share * min(1.0, SETTINGS.easy_variables / self.cube.dim)
 
 

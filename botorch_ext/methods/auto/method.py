@@ -196,7 +196,7 @@ class Auto(Method):
             U = np.vstack([cube.encode(X.cpu().numpy()), U])
         barrier = merit.barrier(self._evidence().bad, region.ellipsoid)
         U = U[barrier.clearance(U) > SETTINGS.least_clearance]
-        return distinct_rows(np.vstack([region.ellipsoid.center, U]))
+        return distinct_rows(np.vstack([region.ellipsoid.center, U])[not SETTINGS.tries_center :])
 
     def _has_ended(self, new_sites: int) -> bool:
         """Whether a deterministic run has settled, and has looked far enough elsewhere."""

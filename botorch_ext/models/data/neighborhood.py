@@ -174,13 +174,13 @@ def _block_effects(
     effects = np.zeros_like(surprise)
     if noise.shift < 0.01 * noise.differential:
         return effects
-    blocks, counts = np.unique(block, return_counts=True)
-    for one in blocks[counts > 2]:
+    for one in np.unique(block):
         cells = np.flatnonzero(block == one)
         judges, used = cells[near[cells]] if near[cells].sum() > 2 else cells, sizes[cells[0]] > 0
         shift = np.median(surprise[judges][:, used], 0)
         most = SETTINGS.largest_block_effect * np.sqrt(noise.shift / sizes[cells[0], used])
         deviation = min(np.median(np.abs(surprise[judges][:, used] - shift)), 1e100)
-        trust = noise.shift / (noise.shift + 4.5 * deviation**2 / len(judges))
+        error = 4.5 * deviation**2 / len(judges) if len(judges) > 2 else noise.differential
+        trust = noise.shift / (noise.shift + error)
         effects[cells[:, None], used] = trust * shift.clip(-most, most)
     return effects

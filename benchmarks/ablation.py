@@ -1,0 +1,105 @@
+"""What each heuristic of `auto` is worth.
+
+Every run turns off a random quarter of them, by giving their settings neutral values. Log regret
+and false claims are then regressed on what was off. Regret is taken at several points of a run,
+which makes it less noisy than at the end alone. Runs are kept, so the command resumes.
+"""
+
+import argparse
+import warnings
+import zlib
+from pathlib import Path
+
+import common
+import numpy as np
+from ablation_suite import CASES, KIND_OF, KINDS
+from heuristics import HEURISTICS, turned_off
+
+from botorch_ext import minimize
+
+SHARES = (0.5, 0.65, 0.8, 1.0, 1.0)  # of the budget, at which regret is taken
+
+
+def run(name, seed):
+    case, rng = CASES[name](), np.random.default_rng([seed, zlib.crc32(name.encode())])
+    off = [title for title in HEURISTICS if rng.random() < 0.25]
+    with turned_off(*map(HEURISTICS.get, off)), warnings.catch_warnings(action="ignore"):
+        seconds, result = common.timed(
+            minimize, case.simulate, case.space, case.budget, seed=seed, **case.aims
+        )
+    # Under limits only the last answer has been moved to where it can be shown to be feasible.
+    shares = [1.0] if result.subject_to else SHARES
+    steps = [
+        next(s for s in result.history if s.replications >= share * result.replications)
+        for share in shares
+    ]
+    regrets = [abs(case.mean(step.x) - case.optimum) + case.floor for step in steps]
+    mean, is_feasible = case.mean(result.x), case.is_feasible(result.x)
+    return {
+        "problem": name,
+        "seed": seed,
+        "off": off,
+        "log regret": np.log(regrets).mean(),
+        "false": int(mean - case.optimum > result.gap + case.floor / 10)
+        + int(not result.interval[0] - 1e-9 <= mean <= result.interval[1] + 1e-9)
+        + int(result.feasibility >= 0.95 and not is_feasible),
+        "log gap": float(np.log(min(result.gap, 1e4 * case.floor) + case.floor)),
+        "log seconds": np.log(seconds),
+    }
+
+
+def effects(runs, response):
+    """The effect of turning each heuristic off, and its robust standard error."""
+    names = [r["problem"] for r in runs]
+    X = np.array(
+        [
+            [
+                title in r["off"] and one.applies(KIND_OF[r["problem"]])
+                for title, one in HEURISTICS.items()
+            ]
+            for r in runs
+        ],
+        dtype=float,
+    )
+    y = np.array([r[response] for r in runs], dtype=float)
+    for name in set(names):  # each problem has a level of its own
+        own = np.equal(names, name)
+        X[own], y[own] = X[own] - X[own].mean(0), y[own] - y[own].mean()
+    # The others' effects are taken out shrunken, since the runs are few beside the heuristics.
+    shrunken = np.linalg.solve(X.T @ X + 60 * np.eye(X.shape[1]), X.T @ y)
+    residuals, squares = y - X @ shrunken, np.square(X).sum(0) + 1e-9
+    return shrunken + X.T @ residuals / squares, np.sqrt(X.T**2 @ residuals**2) / squares + 1e-9
+
+
+def report(runs):
+    """A positive effect means that the heuristic helps."""
+    print(f"{len(runs)} runs")
+    common.header("Heuristic", "Log regret", "Where most", "False claims", "Log gap", "Log CPU")
+    overall = [effects(runs, name) for name in ("log regret", "false", "log gap", "log seconds")]
+    by_kind = {
+        kind: effects([r for r in runs if KIND_OF[r["problem"]] == kind], "log regret")
+        for kind in KINDS
+    }
+    for j, title in enumerate(HEURISTICS):
+        kind = max(by_kind, key=lambda kind: by_kind[kind][0][j] / by_kind[kind][1][j])
+        regret, *rest, most = (f"{b[j]:+.2f} ± {s[j]:.2f}" for b, s in [*overall, by_kind[kind]])
+        common.row(title, regret, f"{kind}: {most}", *rest)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=30, help="0 prints what is kept")
+    parser.add_argument(
+        "--results", type=Path, default=Path(__file__).parent / "results/ablation.jsonl"
+    )
+    arguments = parser.parse_args()
+    done = {(r["problem"], r["seed"]) for r in common.read_runs(arguments.results)}
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
+        for name in [name for name in CASES if (name, seed) not in done]:
+            common.store_run(arguments.results, run(name, seed))
+    report(common.read_runs(arguments.results))
+
+
+if __name__ == "__main__":
+    main()
