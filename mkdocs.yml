@@ -37,13 +37,14 @@ nav:
       - troubleshooting.md
       - upgrading.md
   - Long runs: [running.md, journal.md]
-  - Models: [stochastic-kriging.md, intrinsic-kriging.md, global-local.md, lattice.md]
+  - Models: [trust-region.md, stochastic-kriging.md, intrinsic-kriging.md, global-local.md, lattice.md]
   - Methods: [acquisition.md, allocation.md, sequential-methods.md, precision.md]
   - Other libraries: [botorch.md, ax.md, simopt.md]
   - Reference:
       - reference.md
       - api/botorch_ext.md
       - api/botorch_ext.models.md
+      - api/botorch_ext.trust_region.md
       - api/botorch_ext.acquisition.md
       - api/botorch_ext.allocation.md
       - api/botorch_ext.plots.md
@@ -54,6 +55,7 @@ nav:
       - bibliography.md
   - Benchmarks:
       - benchmarks/auto.md
+      - benchmarks/heuristics.md
       - benchmarks/methods.md
       - benchmarks/claims.md
       - benchmarks/constraints.md

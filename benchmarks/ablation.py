@@ -1,8 +1,10 @@
 """What each heuristic of `auto` is worth.
 
-Every run turns off a random quarter of them, by giving their settings neutral values. Log regret
-and false claims are then regressed on what was off. Regret is taken at several points of a run,
-which makes it less noisy than at the end alone. Runs are kept, so the command resumes.
+`cases` compares each heuristic's case in `heuristic_cases.py` without it and with it.
+
+In `suite`, every run turns off a random quarter of them, by giving their settings neutral values.
+Log regret and false claims are then regressed on what was off. Regret is taken at several points of
+a run, which makes it less noisy than at the end alone. Runs are kept, so the command resumes.
 """
 
 import argparse
@@ -14,6 +16,7 @@ import common
 import numpy as np
 from ablation_suite import CASES, KIND_OF, KINDS
 from heuristics import HEURISTICS, turned_off
+from scipy import stats
 
 from botorch_ext import minimize
 
@@ -86,19 +89,36 @@ def report(runs):
         common.row(title, regret, f"{kind}: {most}", *rest)
 
 
+def suite(seeds, results):
+    done = {(r["problem"], r["seed"]) for r in common.read_runs(results)}
+    for seed in seeds:
+        for name in [name for name in CASES if (name, seed) not in done]:
+            common.store_run(results, run(name, seed))
+    report(common.read_runs(results))
+
+
+def cases(seeds):
+    common.header("Heuristic", "Case", "Effect")
+    for title, one in HEURISTICS.items():
+        if one.case:
+            found = one.effects(seeds)
+            common.row(title, one.case.__name__, f"{found.mean():+.2f} ± {stats.sem(found):.2f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--seeds", type=int, default=30, help="0 prints what is kept")
+    parser.add_argument("part", choices=["cases", "suite"])
+    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument(
         "--results", type=Path, default=Path(__file__).parent / "results/ablation.jsonl"
     )
     arguments = parser.parse_args()
-    done = {(r["problem"], r["seed"]) for r in common.read_runs(arguments.results)}
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
-        for name in [name for name in CASES if (name, seed) not in done]:
-            common.store_run(arguments.results, run(name, seed))
-    report(common.read_runs(arguments.results))
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    if arguments.part == "cases":
+        cases(seeds)
+    else:
+        suite(seeds, arguments.results)
 
 
 if __name__ == "__main__":

@@ -1,18 +1,11 @@
-"""The heuristics of `auto`, and the settings that turn each off.
+"""The heuristics of `auto`, and the settings that turn each off. `ablation.py` measures them."""
 
-Run as a script, it measures those that have a case in `heuristic_cases.py`: the log of the case's
-loss without the heuristic over that with it, on the same seeds.
-"""
-
-import argparse
 from collections.abc import Callable
 from typing import NamedTuple
 from unittest.mock import patch
 
-import common
 import heuristic_cases as cases
 import numpy as np
-from scipy import stats
 
 from botorch_ext.settings import SETTINGS
 
@@ -95,22 +88,3 @@ HEURISTICS = {
     "ripples": Heuristic({"ripple_depth": 0}),
     "unseen events": Heuristic({"usual_sds": 1e9}),
 }
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("titles", nargs="*", default=[t for t, h in HEURISTICS.items() if h.case])
-    parser.add_argument("--first-seed", type=int, default=100)
-    parser.add_argument("--seeds", type=int, default=10)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    common.header("Heuristic", "Case", "Effect", "CPU s")
-    for title in arguments.titles:
-        seconds, found = common.timed((one := HEURISTICS[title]).effects, seeds)
-        common.row(
-            title, one.case.__name__, f"{found.mean():+.2f} ± {stats.sem(found):.2f}", seconds
-        )
-
-
-if __name__ == "__main__":
-    main()

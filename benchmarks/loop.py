@@ -52,7 +52,8 @@ def by_parts(problem, seed, uses_criterion=True):
         new = region.sample(8)
         if uses_criterion:
             criterion = RegionKnowledgeGradient(model, region, maximize=False)
-            new, _ = optimize_acqf(criterion, region.bounds, 8, 4, 128, sequential=True)
+            search = {"sequential": True, "retry_on_optimization_warning": False}
+            new, _ = optimize_acqf(criterion, region.bounds, 8, 2, 64, {"maxiter": 5}, **search)
         rows = replicate(problem, new, streams.max() + 1 + torch.arange(n), seed)
         X, Y, streams = map(torch.cat, zip((X, Y, streams), rows, strict=True))
 

@@ -12,7 +12,8 @@ from helpers import DATA, close, fit, moments, tensor
 
 from botorch_ext import Space, minimize
 from botorch_ext.legacy import MOVED
-from botorch_ext.models import AdditiveGlobalLocalGP
+from botorch_ext.models import AdditiveGlobalLocalGP, TrustRegionGP
+from botorch_ext.trust_region import TrustRegion
 
 STATES = {v: torch.load(DATA / f"state-dicts-v{v}.pt", weights_only=True) for v in (1, 2)}
 PICKLES = pickle.loads(gzip.decompress((DATA / "pickles-v1.gz").read_bytes()))
@@ -105,3 +106,19 @@ def test_a_pickled_space_opens(name):
     space = pickle.loads(then["pickle"])
     assert repr(space) == then["repr"]
     assert space.sample(8, 1).tolist() == then["sample"]
+
+
+def test_the_trust_region_parts_open_from_a_result_and_a_state_dict():
+    then = pickle.loads(gzip.decompress((DATA / "parts-v1.gz").read_bytes()))
+    result, (X, Y, streams) = pickle.loads(then["result"]), then["rows"]
+    check_predictions(result.local_model, then["probes"], then["local_model"])
+    close(result.trust_region.center, then["center"])
+    close(result.trust_region.covariance, then["covariance"])
+    assert result.trust_region.update(result.local_model, False).is_local
+    # This model is fitted when it is asked for, so a later release may fit it better.
+    close(moments(result.models["wait"], tensor(then["probes"]))[0], then["wait"]["mean"], 0.05)
+
+    region = TrustRegion([(0, 4), (0, 9)]).around([2, 4], 0.2)
+    model = TrustRegionGP(X, Y, None, region, streams, maximize=False)
+    model.load_state_dict(then["state"])
+    check_predictions(model, then["probes"], then["fitted"])
