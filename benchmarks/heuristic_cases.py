@@ -5,6 +5,7 @@ import torch
 from scipy.stats import norm
 
 from botorch_ext.models import TrustRegionGP, UpperTailWarp
+from botorch_ext.space import distinct_rows
 from botorch_ext.trust_region import TrustRegion
 
 
@@ -44,7 +45,7 @@ def search(simulate, region, rounds, seed, count=2, sites=8, fails=None):
     """A plain loop's regions. `simulate(X, z, own)` has a stream's draws and the sites' own."""
     rng, d, data, regions = np.random.default_rng(seed), region.dim, [], []
     for block in range(rounds):
-        X = region.sample(2 * sites if not block else sites, rng).numpy()
+        X = distinct_rows(region.sample(2 * sites if not block else sites, rng).numpy())
         streams = rng.standard_normal((count, 1, d))
         Y = np.stack([simulate(X, z, rng.standard_normal(len(X))) for z in streams], 1)
         data.append((X, Y, np.tile(count * block + np.arange(count), (len(X), 1))))

@@ -1,0 +1,80 @@
+"""BoTorch's test functions with many optima, each shifted and rotated anew for every seed.
+
+The variables are in the unit cube. Beyond a function's own box its value is that on the box, plus a
+penalty, so the optimum stays known. The noise is normal and keyed by the point.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from botorch import test_functions as functions
+from rough import keyed
+from scipy import stats
+
+NOISE = 0.1  # of the function's standard deviation over its box
+SHIFT = 0.15  # of each variable's range, at most
+
+
+class Case(NamedTuple):
+    function: object
+    budget: int
+    sign: float = 1.0
+    best: tuple | None = None  # where the optimum is, if BoTorch does not say
+
+
+TUNED = {
+    "Rastrigin-2": Case(functions.Rastrigin(2), 1500),
+    "Eggholder-2": Case(functions.EggHolder(), 2000),
+    "Griewank-3": Case(functions.Griewank(3, bounds=[(-30, 30)] * 3), 2000),
+    "Styblinski-Tang-4": Case(functions.StyblinskiTang(4), 3000),
+    "Shekel-4": Case(functions.Shekel(), 3000),
+    "Ackley-5": Case(functions.Ackley(5), 3000),
+    "Hartmann-6": Case(functions.Hartmann(6), 3000),
+    "Rastrigin-6": Case(functions.Rastrigin(6), 5000),
+    "Styblinski-Tang-8": Case(functions.StyblinskiTang(8), 5000),
+}
+HELD_OUT = {
+    "Drop-wave-2": Case(functions.DropWave(), 2000),
+    "Hölder table-2": Case(functions.HolderTable(), 1500),
+    "Michalewicz-5": Case(functions.Michalewicz(5), 4000, best=(2.203, 1.571, 1.285, 1.923, 1.72)),
+    "Cosine-8": Case(functions.Cosine8(), 5000, sign=-1.0),
+    "Levy-10": Case(functions.Levy(10), 5000),
+}
+CASES = TUNED | HELD_OUT
+
+
+class Instance:
+    """One placing of a function, to be minimised."""
+
+    def __init__(self, name, seed):
+        self._function, self.budget, self._sign, best = CASES[name]
+        self._low, self._high = self._function.bounds.numpy()
+        self.dim, rng = len(self._low), np.random.default_rng([seed, len(name)])
+        self.space = [(0.0, 1.0)] * self.dim
+        best = (np.array(best or self._function.optimizers[0].tolist()) - self._low) / (
+            self._high - self._low
+        )
+        self.sd, where = self._at(rng.random((4096, self.dim))).std(), np.ones(1)
+        while np.abs(where).max() > 0.45:
+            self._shift = rng.uniform(-SHIFT, SHIFT, self.dim)
+            self._rotation = stats.ortho_group.rvs(self.dim, random_state=rng)
+            where = self._shift + self._rotation @ (best - 0.5)
+        self._mean = lru_cache(64)(self._mean)
+        self.optimum = min(self.mean(0.5 + where), self._sign * self._function.optimal_value)
+
+    def mean(self, x):
+        return self._mean(tuple(x))
+
+    def simulate(self, x, rng):
+        return self.mean(x) + NOISE * self.sd * keyed(x, rng).normal()
+
+    def _mean(self, x):
+        u = 0.5 + (np.array(x) - 0.5 - self._shift) @ self._rotation
+        beyond = np.square(u - u.clip(0, 1)).sum()
+        return float(self._at(u.clip(0, 1)[None])[0] + 10 * self.sd * beyond)
+
+    def _at(self, U):
+        X = (self._low + U * (self._high - self._low)).clip(self._low, self._high)
+        return self._sign * self._function.evaluate_true(torch.from_numpy(X)).numpy()
