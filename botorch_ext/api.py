@@ -54,6 +54,8 @@ def minimize(
         subject_to: `(low, high)` limits on the means of outputs, by name, with None for no limit.
         tolerance: Stop once no feasible point can beat the answer by more than this.
         confidence: That of the answer's feasibility and of its `gap`; 0.95 by default.
+        scope: With "local", `auto` polishes one basin and explores no others, and `tolerance` is
+            about `local_gap`. The default is "global".
         workers: The number of local processes to simulate in; 1 (the default) simulates in this
             one. With `executor`, the number of replications that it can run at once; if that is
             left out, batches are sized for 8.

@@ -29,6 +29,14 @@ class Step(_Step):
     feasibility: float = 1.0
 
 
+class Basin(NamedTuple):
+    """A local optimum: its point `x`, the estimated `mean` there, and a 95% `interval` for that."""
+
+    x: Any
+    mean: float
+    interval: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The answer of a run, and the evidence for it.
@@ -51,9 +59,15 @@ class Result:
         outputs: The `mean` and 95% `interval` at `x` of each output that has a name.
         feasibility: The probability that all of `subject_to` holds at `x`.
         gap: At `confidence`, and if the model is right, no feasible point beats `x` by more than
-            this. It is infinite where the data cannot support a bound, or the method has none.
-        maximize: The direction. With `objective`, `subject_to`, `tolerance` and `confidence`, it
-            says what was asked.
+            this. It is infinite where the data cannot support a bound, and a caveat then says why.
+            Only `auto` gives one.
+        gap_scope: A dip that fills less than this share of the space may have had no site, and is
+            then no part of `gap`. A larger one has one in 95% of runs. NaN if `gap` is infinite.
+        local_gap: The same bound within the basin of `x`. It is infinite while the search has not
+            reached that basin's bottom.
+        basins: The local optima that were found: `x`, and then the others from the best down.
+        maximize: The direction. With `objective`, `subject_to`, `tolerance`, `confidence` and
+            `scope`, it says what was asked.
         models: A `StochasticKrigingGP` of the whole space for each output, by name, or under
             "output" if it has none. Each is fitted when it is first read.
         local_model: The `TrustRegionGP` by which `auto` chose `x`, in the user's units.
@@ -84,11 +98,15 @@ class Result:
     models: Mapping[str, Any] = field(default_factory=dict)
     local_model: Any = None
     trust_region: Any = None
+    gap_scope: float = math.nan
+    local_gap: float = math.inf
+    basins: tuple[Basin, ...] = ()
+    scope: str = "global"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"outputs": {}, "subject_to": {}, "models": {}, **state}
-        )  # of earlier releases
+        # Earlier releases had fewer fields.
+        basins = (Basin(state["x"], state["mean"], state["interval"]),)
+        vars(self).update({"outputs": {}, "subject_to": {}, "models": {}, "basins": basins} | state)
 
     def __repr__(self) -> str:
         rows = self._summary()
@@ -121,6 +139,16 @@ class Result:
             rows.append(("gap", f"no {which} beats x by more than {_up(self.gap)}  ({sure})"))
         elif self.tolerance is not None:
             rows.append(("gap", "the data do not yet say how much better another point could be"))
+        if self.local_gap < self.gap and (self.gap == math.inf or self.scope == "local"):
+            rows.append(
+                ("local_gap", f"no point in its basin beats x by more than {_up(self.local_gap)}")
+            )
+        if self.gap_scope > 0:
+            share = f"1 in {1 / self.gap_scope:,.0f}"
+            rows.append(("gap_scope", f"a dip that fills under {share} of the space may be unseen"))
+        if others := self.basins[1:]:
+            second = _measured(Measured(*others[0][1:]))
+            rows.append(("basins", f"{len(self.basins)} optima, and the runner-up has {second}"))
         failed = int(self.observations.failures.sum())
         spent, total = f"{self.replications:,}", self.observations.replications
         spent += f", and with the earlier ones {total:,}" if total > self.replications else ""
@@ -148,8 +176,9 @@ class Result:
     def _verdict(self) -> str:
         if self.tolerance is None:
             return ""
-        outcome = "met" if self.gap <= self.tolerance else "not met"
-        return f"  (the tolerance of {self.tolerance:g} is {outcome})"
+        gap, kind = (self.local_gap, "local ") if self.scope == "local" else (self.gap, "")
+        outcome = "met" if gap <= self.tolerance else "not met"
+        return f"  (the {kind}tolerance of {self.tolerance:g} is {outcome})"
 
 
 def _measured(one: Measured) -> str:

@@ -137,6 +137,23 @@ class Settings:
     neighbour_step: float = 0.2  # of the ranges: the longest step from a listed point to another
     same_basin: float = 4.0  # a radius, within which the region keeps its shape in a move
 
+    # Other basins
+    exploration_starts: tuple[float, float] = (0.15, 0.4)  # of the horizon: at rest, and anyway
+    exploration_ratios: tuple[float, float] = (0.06, 4.0)  # to the rest: usually, and on evidence
+    polish_share: float = 0.16  # of the budget, which is left for the last race and the leader
+    unseen_shares: tuple[float, float] = (0.02, 0.05)  # above which it goes on, and doubts `gap`
+    single_replications: int = 2500  # of exploration, for each replication that a site gets
+    survey_sites: int = 12  # times the sites of a block
+    survey_windows: tuple[float | None, ...] = (None, 0.2, 0.1, None, 0.2, 0.05)  # their sds
+    probes: int = 4  # sites that are tested for a hill at a time
+    excursions: int = 2  # from the best of those
+    excursion_rounds: tuple[int, int] = (4, 10)  # at least, and at most beyond one a variable
+    same_optimum: float = 1.0  # a radius, within which two regions have met
+    contest_replications: int = 4  # times a site's, in the first step of a test or a race
+    contest_errors: float = 3.0  # standard errors that show a hill or a loser
+    race_replications: int = 32  # times a site's, in the race of a new optimum
+    finalists: int = 5  # beside the leader, in the last race
+
     # The answer
     confirmation_share: float = 0.09  # of the budget, for fresh replications at the answer
     free_confirmation_share: float = 0.3  # if shared streams leave the search no noise
@@ -163,6 +180,9 @@ class Settings:
     gap_anchors: int = 80
     sites_a_variable: int = 10  # well spread, without which the gap is infinite
     plateau_sites: int = 4  # times as many on a plateau
+    well_depth: float = 4.0  # interquartile ranges below the median, which make a basin a well
+    well_sites: float = 12.0  # spread sites that must be due in its lower half
+    basin_edge: float = 0.95  # of a shell's radius, beyond which a minimum may lie outside it
     most_unresolved: float = 0.75  # of the response's variance
     gap_caution: float = 1.1  # multiplies the standard deviations, which leave out misfit
     wide_gap_caution: float = 1.45  # while noise keeps the region as wide as the space

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_ext.inference import detail
@@ -27,36 +26,25 @@ from botorch_ext.trust_region.merit import Merit
 
 
 class Bound(NamedTuple):
-    """The `gap`, each draw's regret and its point, and whether that is another optimum."""
+    """The bounds, each draw's regret and its point, and whether that is another optimum.
+
+    Attributes:
+        gap: Over the whole space, or infinite for the reason in `doubt`.
+        local_gap: Within the basin.
+    """
 
     gap: float
+    local_gap: float = math.inf
+    doubt: str | None = None
     regrets: np.ndarray = np.zeros(0)
     points: np.ndarray = np.zeros((0, 0))
     is_far: np.ndarray = np.zeros(0, dtype=bool)
 
-
-def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:
-    """The share of a response's variance, over points with these moments, that is not known."""
-    variance = np.square(sd).mean()
-    return float(variance / (variance + mean.var() + 1e-30))
-
-
-def is_supported(evidence: Evidence, whole: Merit, pool: np.ndarray) -> bool:
-    """Whether enough sites are the nearest to some of `pool`, which is spread over the space.
-
-    A plateau says nothing of where a well might lie, so it takes several times as many. No number
-    is enough while the response between the sites is mostly unknown.
-    """
-    if not evidence.run.space.is_bounded or evidence.run.caveat:
-        return False
-    mean, sd = whole.objective.moments(pool[: SETTINGS.gap_points])
-    if unresolved(mean, sd) > SETTINGS.most_unresolved:
-        return False
-    is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < np.median(sd)
-    wanted = SETTINGS.sites_a_variable * evidence.cube.dim * SETTINGS.plateau_sites**is_flat
-    sites = evidence.sites[:: 1 + len(evidence.sites) // 4000]
-    nearest = np.unique(cdist(pool, sites, "sqeuclidean").argmin(-1))
-    return len(nearest) >= min(wanted, 0.8 * len(pool))
+    def widened(self, more: float) -> "Bound":
+        """With so much `more` in both bounds."""
+        return self._replace(
+            gap=max(0.0, self.gap + more), local_gap=max(0.0, self.local_gap + more)
+        )
 
 
 def find_bound(
@@ -67,23 +55,38 @@ def find_bound(
     pool: np.ndarray,
     u: np.ndarray,
     risk: float,
+    doubt: str | None = None,
 ) -> Bound:
-    """The bound at the point `u`, which the true gap exceeds with a chance of `risk`."""
+    """The bounds at the point `u`, which the truth exceeds with a chance of `risk`.
+
+    The basin ends with the first shell that holds the draws' minima well within it. Given a `doubt`
+    about the whole space, the shells beyond that one are left out.
+    """
     # Not the run's generator: to ask for a bound must not change what the search does next.
     rng, draws = np.random.default_rng(evidence.replications), SETTINGS.gap_draws
     dof = 2 + len(whole.U) / SETTINGS.cells_a_dof
     caution = SETTINGS.gap_caution if _narrowness(local) > 1 else SETTINGS.wide_gap_caution
     widths = evidence.run.tensor(caution * paths.widths_for(draws, risk, dof, rng))
     regrets, points, inner = np.zeros(draws), np.tile(u, (draws, 1)), None
+    ripples = SETTINGS.ripple_depth * local.scale * detail.unexplained(local.objective)
+    local_gap = math.inf
     for merit in _shells(evidence, region, local, whole):
         if (found := _Shell(evidence, merit, inner, u).regrets(pool, widths, rng)) is not None:
             is_worse = found[0] > regrets
             regrets[is_worse], points[is_worse] = found[0][is_worse], found[1][is_worse]
+        numbers = np.where(evidence.cube.is_ordered, points, merit.ellipsoid.center)
+        is_out = merit.ellipsoid.radius(numbers) > SETTINGS.basin_edge * SETTINGS.shell_edge
+        is_held = is_out.mean() <= risk if merit.is_local else evidence.run.space.is_bounded
+        if is_held and local_gap == math.inf:
+            local_gap = paths.bound(regrets, risk) + ripples
+            if doubt:
+                break
         # A model that is hardly narrower than the space smooths over all of it.
         inner = merit.ellipsoid if _narrowness(merit) > SETTINGS.least_narrowness else None
-    regrets += SETTINGS.ripple_depth * local.scale * detail.unexplained(local.objective)
+    regrets += ripples
     is_far = local.ellipsoid.radius(local.ellipsoid.center + points - u) > SETTINGS.other_optimum
-    return Bound(paths.bound(regrets, risk), regrets, points, is_far)
+    gap = math.inf if doubt else paths.bound(regrets, risk)
+    return Bound(gap, local_gap, doubt, regrets, points, is_far)
 
 
 def _narrowness(merit: Merit) -> float:

@@ -14,7 +14,8 @@ class Recommendation(NamedTuple):
 
     A `model` of True stands for the result's model of the objective. Outputs that are missing from
     `outputs` are estimated from the site's replications: from those after the first
-    `chosen_after`, if these had no part in the choice.
+    `chosen_after`, if these had no part in the choice. `doubt` says why `gap` is infinite, and
+    `rivals` are recommendations of the other optima.
     """
 
     x: np.ndarray
@@ -29,3 +30,7 @@ class Recommendation(NamedTuple):
     gap: float = math.inf
     local_model: Any = None
     trust_region: Any = None
+    local_gap: float = math.inf
+    gap_scope: float = math.nan
+    doubt: str | None = None
+    rivals: tuple[Any, ...] = ()

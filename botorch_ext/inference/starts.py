@@ -12,7 +12,7 @@ from botorch_ext.run import Run
 _FEWEST_PAIRS, _ENOUGH_PAIRS = 4, 8
 _WARINESS = 5  # divides the risk of fewer pairs than enough, which cannot show their skew
 _WORSE = 0.5  # the share of its interval's half-width by which an answer may trail a start
-_MODELS = ("model", "local_model", "trust_region", "details")
+_MODELS = ("model", "local_model", "trust_region", "details", "gap_scope", "doubt", "rivals")
 
 
 def improvement(run: Run, answer: Recommendation) -> Measured | None:

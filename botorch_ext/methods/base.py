@@ -24,10 +24,11 @@ class Trait(Enum):
     LIMITS = "`subject_to`"
     TOLERANCE = "`tolerance`"
     CONFIDENCE = "`confidence`"
+    SCOPE = "a local `scope`"
 
 
 # Those that a method refuses unless it says otherwise.
-CLAIMS = frozenset({Trait.LIMITS, Trait.TOLERANCE, Trait.CONFIDENCE})
+CLAIMS = frozenset({Trait.LIMITS, Trait.TOLERANCE, Trait.CONFIDENCE, Trait.SCOPE})
 
 
 class Method(ABC):

@@ -30,9 +30,14 @@ class Goal:
     limits: tuple[Limit, ...] = ()
     tolerance: float | None = None
     confidence: float = CONFIDENCE
+    scope: str = "global"
 
     @classmethod
-    def read(cls, objective: Any, subject_to: Any, tolerance: Any, confidence: Any) -> Self:
+    def read(
+        cls, objective: Any, subject_to: Any, tolerance: Any, confidence: Any, scope: Any = "global"
+    ) -> Self:
+        if not isinstance(scope, str) or scope not in ("global", "local"):
+            raise ValueError(f'`scope` must be "global" or "local", not {scope!r:.80}.')
         if objective is not None and not isinstance(objective, str):
             raise TypeError(f"`objective` must be the name of one output, not {objective!r:.80}.")
         if subject_to is not None and not isinstance(subject_to, Mapping):
@@ -48,6 +53,7 @@ class Goal:
             tuple(limits),
             None if tolerance is None else check_number("tolerance", tolerance, 0),
             check_confidence(confidence),
+            scope,
         )
 
     @property
@@ -60,6 +66,10 @@ class Goal:
     def subject_to(self) -> dict[str, tuple[float | None, float | None]]:
         levels = {(limit.output, limit.sign): limit.level for limit in self.limits}
         return {name: (levels.get((name, -1)), levels.get((name, 1))) for name, _ in levels}
+
+    def gap_of(self, claims: Any) -> float:
+        """Whichever of the `gap` and the `local_gap` of some `claims` the tolerance is about."""
+        return float(claims.local_gap if self.scope == "local" else claims.gap)
 
     def accepts(self, feasibility: float) -> bool:
         """Whether a point with this chance of meeting the limits, if there are any, is feasible."""

@@ -42,7 +42,8 @@ class Optimizer:
         observations: Earlier outputs to start from. They do not count against the budget.
         device: Where the method's model computes.
         journal: A file that records every `ask` and `tell`. The same call resumes it.
-        aims: `x0`, `objective`, `subject_to`, `tolerance` and `confidence`, as for `minimize`.
+        aims: `x0`, `objective`, `subject_to`, `tolerance`, `confidence` and `scope`, as for
+            `minimize`.
 
     Example:
         >>> optimizer = Optimizer([(0, 5)], budget=40, maximize=False)

@@ -7,13 +7,14 @@ import numpy as np
 
 from botorch_ext.estimate import Measured
 from botorch_ext.optimizer.study import Study
-from botorch_ext.result import Result, Step, show
+from botorch_ext.result import Basin, Result, Step, show
 from botorch_ext.running.records import Answer, Batch, Event, Stage
 
 # The attributes of a result that are recorded, besides `x`. The last three are those of a fit.
 _RECORDED = (
     *("mean", "interval", "replications", "stop_reason", "rarity", "caveats", "improvement"),
-    *("outputs", "feasibility", "gap", "details", "reached", "error_ratio", "message"),
+    *("outputs", "feasibility", "gap", "gap_scope", "local_gap", "details"),
+    *("reached", "error_ratio", "message"),
 )
 _FIRST_WITH_ANSWERS = 3  # the version of the journal
 _DIVERGED = (
@@ -94,6 +95,8 @@ class Ending:
         if not study.done:
             return result, None
         values = {name: getattr(result, name) for name in _RECORDED if hasattr(result, name)}
+        encode = study.space.encode
+        values["basins"] = [[encode(x).tolist(), *rest] for x, *rest in result.basins[1:]]
         return result, Answer(study.space.encode(result.x), values, study.target)
 
     def _stops_unrecorded(self, version: int) -> bool:
@@ -117,7 +120,9 @@ def _as_recorded(fresh: Result, answer: Answer, study: Study) -> Result:
         "improvement": values["improvement"] and _measured(*values["improvement"]),
         "outputs": {name: _measured(*own) for name, own in values["outputs"].items()},
     }
-    result = replace(fresh, x=study.space.decode(answer.x), **values)
+    optima = [[answer.x, values["mean"], values["interval"]], *answer.result.get("basins", ())]
+    basins = [Basin(study.space.decode(np.array(x)), *_measured(*rest)) for x, *rest in optima]
+    result = replace(fresh, x=study.space.decode(answer.x), basins=tuple(basins), **values)
     last = Step(result.replications, result.x.copy(), result.mean, result.interval)
     last.gap, last.feasibility = result.gap, result.feasibility
     result = replace(result, history=(*fresh.history[:-1], last))

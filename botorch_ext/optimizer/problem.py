@@ -105,13 +105,14 @@ def check_support(name: str, kind: type[Method], run: Run) -> None:
         Trait.OUTSIDE_DATA: not run.inside.all(),
         Trait.LIMITS: bool(run.goal.limits),
         Trait.TOLERANCE: run.goal.tolerance is not None,
+        Trait.SCOPE: run.goal.scope != "global",
         Trait.CONFIDENCE: run.goal.confidence != CONFIDENCE,
     }
     _refuse(name, kind, {trait for trait, is_present in present.items() if is_present})
-    if run.goal.tolerance is not None and not space.is_bounded:
+    if run.goal.tolerance is not None and run.goal.scope == "global" and not space.is_bounded:
         raise ValueError(
             "No data can show that an unbounded space holds no better point, so `tolerance` could "
-            "never be met. Give finite `bounds`, or leave `tolerance` out."
+            'never be met. Give finite `bounds` or `scope="local"`, or leave `tolerance` out.'
         )
 
 

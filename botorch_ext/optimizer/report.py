@@ -8,7 +8,7 @@ from botorch_ext.inference.models import OutputModels
 from botorch_ext.inference.penalties import penalised
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.inference.starts import improvement
-from botorch_ext.result import Result, Step
+from botorch_ext.result import Basin, Result, Step
 from botorch_ext.run import Run
 from botorch_ext.space import Space
 
@@ -38,6 +38,7 @@ def result(
     caveats += _incomplete(run, answer)
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
+    caveats += _withheld(run, answer)
     gain = improvement(run, answer)
     if run.caveat:
         outputs = {name: own._replace(interval=_UNLIMITED) for name, own in outputs.items()}
@@ -69,7 +70,30 @@ def result(
         models=models,
         local_model=answer.local_model,
         trust_region=answer.trust_region,
+        gap_scope=answer.gap_scope if last.gap < math.inf else math.nan,
+        local_gap=math.inf if run.caveat else answer.local_gap,
+        basins=(Basin(last.x.copy(), last.mean, last.interval), *_rivals(run, space, answer)),
+        scope=goal.scope,
     )
+
+
+def _rivals(run: Run, space: Space, answer: Recommendation) -> list[Basin]:
+    return [
+        Basin(space.decode(one.x), one.mean, _UNLIMITED if run.caveat else one.interval)
+        for one in answer.rivals
+        if (one.x != answer.x).any()
+    ]
+
+
+def _withheld(run: Run, answer: Recommendation) -> list[str]:
+    """Says why a method that has bounds gives none, and what would make them finite."""
+    notes = [f"`gap` is infinite, because {answer.doubt}"] if answer.doubt else []
+    if run.goal.scope == "local" and answer.local_gap == math.inf:
+        notes.append(
+            "`local_gap` is infinite, because x has not been shown to be a feasible point near the "
+            "bottom of its basin. A larger `budget` would make it finite."
+        )
+    return notes
 
 
 def _nothing_feasible(run: Run, outputs: dict[str, Measured]) -> str:

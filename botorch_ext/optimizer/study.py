@@ -39,6 +39,7 @@ class Aims(TypedDict, total=False):
     subject_to: Mapping[str, tuple[float | None, float | None]] | None
     tolerance: float | None
     confidence: float
+    scope: str
 
 
 class Study:
@@ -68,10 +69,11 @@ class Study:
         subject_to: Any = None,
         tolerance: float | None = None,
         confidence: float = CONFIDENCE,
+        scope: str = "global",
     ) -> None:
         space = self.space = as_space(space)
         starts = problem.read_starts(x0, space)
-        goal = Goal.read(objective, subject_to, tolerance, confidence)
+        goal = Goal.read(objective, subject_to, tolerance, confidence, scope)
         if options is not None and not isinstance(options, Mapping):
             raise TypeError("`options` must be a dict from option names to values.")
         self.name, self.options = method, dict(options or {})
@@ -241,7 +243,8 @@ class Study:
     def terms(self) -> dict[str, Any]:
         """What may change when a run is resumed."""
         run, goal = self.run, self.run.goal
-        return {"budget": run.budget, "tolerance": goal.tolerance, "confidence": goal.confidence}
+        aims = {name: getattr(goal, name) for name in ("tolerance", "confidence", "scope")}
+        return {"budget": run.budget, **aims}
 
     @property
     def target(self) -> dict[str, float]:
@@ -252,10 +255,10 @@ class Study:
         """Ask for nothing more, until the next `restart`."""
         self._reason = reason
 
-    def set_terms(self, budget: int, tolerance: float | None, confidence: float) -> None:
+    def set_terms(self, budget: int, **aims: Any) -> None:
         """Change them. The method must then `restart`."""
         self.run.budget = budget
-        self.run.goal = replace(self.run.goal, tolerance=tolerance, confidence=confidence)
+        self.run.goal = replace(self.run.goal, **aims)
 
     def restart(self, takes_over: bool = False) -> None:
         """Start the method from the observations so far: afresh, unless it `takes_over`."""

@@ -73,7 +73,7 @@ class Answer(NamedTuple):
 
 # A `Delivery` is what a user has told an `Optimizer`.
 Event = Stage | Batch | Control | Results | Delivery | Outage | Caveat | Answer
-_TERMS = ("budget", "tolerance", "confidence")
+_TERMS = ("budget", "tolerance", "confidence", "scope")
 _OF_TASKS: dict[str, Any] = {"batch": Batch, "control": Control, "outage": Outage}
 
 
@@ -127,7 +127,7 @@ def from_record(record: Record, codec: Codec) -> Event:
 
 def latest_terms(records: Iterable[Record]) -> dict[str, Any]:
     """Those that the last stage has."""
-    stages = [record for record in records if record["type"] == "stage"]
+    stages = [{"scope": "global"} | record for record in records if record["type"] == "stage"]
     return {name: own[name] for own in stages[-1:] for name in _TERMS if name in own}
 
 

@@ -8,6 +8,7 @@ from botorch_ext.space.domain import FAR
 
 _BISECTIONS = 5
 _INSIDE = 1e-9  # how far in from a bound to try, where a rule excludes the bound itself
+_HELD = 0.02  # a standard deviation at which no draw changes its category
 CHOSEN = 0.5  # the value of a category's column where that is chosen
 
 
@@ -26,7 +27,10 @@ class Cube:
         bounds: The `2 x dim` limits.
         center: The mean of a design's points.
         sd: Their standard deviations.
+        holds_categories: Whether steps and draws stay in the categories that they start from.
     """
+
+    holds_categories = False
 
     def __init__(self, space: Domain) -> None:
         self.space, counts = space, np.where(space.categories > 1, space.categories, 1)
@@ -69,7 +73,7 @@ class Cube:
     def steps(self, u: np.ndarray) -> np.ndarray:
         """What it takes to reach another value from `u` along each axis: 0 if it is continuous."""
         steps = self.space.unit_step(self.decode(u))[self.variable]
-        return np.where(self.is_ordered, steps, 2 * CHOSEN)
+        return np.where(self.is_ordered, steps, 2 * CHOSEN * (not self.holds_categories))
 
     def tangent(self, moves: np.ndarray) -> np.ndarray:
         """The part of some moves or slopes that changes no category and keeps the equalities."""
@@ -81,7 +85,7 @@ class Cube:
         least = np.where(
             self.is_ordered,
             np.maximum(SETTINGS.integer_step * self.steps(u), _INSIDE),
-            SETTINGS.category_sd,
+            _HELD if self.holds_categories else SETTINGS.category_sd,
         )
         return covariance + np.diag((least**2 - covariance.diagonal()).clip(0))
 

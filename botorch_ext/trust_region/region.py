@@ -254,6 +254,17 @@ class TrustRegion:
         """The same region, with its tensors on another device or of another dtype."""
         return self._replace(_like=self._like.to(*args, **kwargs))
 
+    def holding_categories(self, holds: bool = True) -> Self:
+        """The same search, which keeps to its centre's categories if it `holds` them."""
+        if self.cube.is_ordered.all():
+            return self
+        cube, ellipsoid = copy.copy(self.cube), self.ellipsoid
+        cube.holds_categories = holds
+        covariance = cube.widened(ellipsoid.shape @ ellipsoid.shape.T, ellipsoid.center)
+        squares, axes = np.linalg.eigh(covariance)
+        shape = axes * np.sqrt(squares.clip(1e-12 * squares[-1]))
+        return self._replace(cube=cube, ellipsoid=Ellipsoid(ellipsoid.center, shape))
+
     def reshaped(self, ellipsoid: Ellipsoid) -> Self:
         """The same search, at another `ellipsoid` of the unit cube."""
         return self._replace(ellipsoid=ellipsoid)
@@ -276,12 +287,13 @@ class TrustRegion:
     def __getstate__(self) -> dict[str, Any]:
         space = copy.copy(self.cube.space)
         rule, space.feasible = space.feasible and pack_rule(space.feasible), None
-        return {**vars(self), "cube": (space, rule)}
+        return {**vars(self), "cube": (space, rule), "holds": self.cube.holds_categories}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         space, rule = state["cube"]
         space.feasible = rule and unpack_rule(rule)
         vars(self).update(state, cube=Cube(space))
+        self.cube.holds_categories = vars(self).pop("holds", False)
 
     def __repr__(self) -> str:
         center, sd = (

@@ -9,15 +9,18 @@ import numpy as np
 from botorch_ext.acquisition.optimize import pick_within
 from botorch_ext.allocation import region_replications
 from botorch_ext.checks import check_count
+from botorch_ext.inference import support
 from botorch_ext.inference.evidence import Gatherer, output_runs
 from botorch_ext.inference.penalties import LARGEST
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.auto.blocks import Blocks
 from botorch_ext.methods.auto.confirmation import Confirmation
 from botorch_ext.methods.auto.design import Design
+from botorch_ext.methods.auto.exploration import Exploration
 from botorch_ext.methods.auto.global_search import GlobalSearch, fit_whole
 from botorch_ext.methods.auto.options import check_criterion, check_kernel_maker
 from botorch_ext.methods.auto.stopping import Stopping
+from botorch_ext.methods.auto.track import Track
 from botorch_ext.methods.base import CLAIMS, Method, Plan
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
@@ -29,8 +32,9 @@ from botorch_ext.trust_region.merit import Merit
 class Auto(Method):
     """A trust region closes in on an optimum, while a global search looks for a better one.
 
-    `_search` is the loop. The answer is then checked on fresh replications: at the end, or
-    whenever it seems to be within the tolerance.
+    `_search` is the loop. Once the region has little left to gain, it takes turns with an
+    exploration of other basins, each in a region of its own. The answer is then checked on fresh
+    replications: at the end, or whenever it seems to be within the tolerance.
 
     Args:
         run: The run.
@@ -59,22 +63,18 @@ class Auto(Method):
             None if replications is None else check_count("replications", replications)
         )
         self._criterion = check_criterion(criterion)
-        self._region = TrustRegion(run.space).to(run.device)
-        cube = self._cube = self._region.cube
+        self._space = TrustRegion(run.space).to(run.device)
+        cube = self._cube = self._space.cube
         self._evidence = Gatherer(run, cube, check_kernel_maker(covar_module, cube.dim))
         self._blocks, self._confirmation = Blocks(run, cube.dim), Confirmation(run)
         self._stopping: Stopping | None = None
-        self._previous: Merit | None = None  # the models of the last update
-        self._updated_at = 0
-        self._latest: tuple[int, TrustRegion, Merit] | None = None
 
     def take_over(self, earlier: Self) -> None:
         """Its region and its check go on, so that a few more replications improve its answer."""
         if (stopping := earlier._stopping) is not None:
-            self._region, self._previous = earlier._region, earlier._previous
-            self._updated_at = earlier._updated_at
             self._confirmation = earlier._confirmation.renewed()
-            self._stopping = Stopping(self.run, stopping.search, stopping.failed)
+            self._stopping = Stopping(stopping.search, stopping.exploration, stopping.failed)
+            stopping.exploration.attach(self._blocks, self._evidence, self._replications)
 
     def batches(self) -> Plan:
         run, confirmation = self.run, self._confirmation
@@ -94,21 +94,30 @@ class Auto(Method):
     def _search(self, stopping: Stopping) -> Plan:
         """Run rounds until only the check is left, or return a reason to leave off before that."""
         run, blocks, search, owed, count = self.run, self._blocks, stopping.search, 0.0, 1
+        exploration = stopping.exploration
         sites = int(np.clip(run.total // SETTINGS.fewest_rounds, 1, blocks.size))
         while (left := run.remaining - self._confirmation.kept) > 0:
             evidence, reserve = self._evidence(), int(SETTINGS.last_round * run.total)
             is_last = left <= max(1, reserve)
 
+            # Other basins have their turn once this one has little left to gain.
+            if (batch := exploration.next_batch(left, stopping.awaits_exploration)) is not None:
+                yield batch
+                continue
+
             # Jump to a better basin if there is one, fit the local model, and update the region.
-            self._region = search.follow(evidence, self._region)
-            merit = self._update(pace=sites / blocks.size * (not search.leads))
-            region = self._region
+            track = exploration.leader
+            moved = search.follow(evidence, track.region)
+            track.region = track.region if exploration.rivals else moved
+            merit = track.update(evidence, search.merit, sites / blocks.size * (not search.leads))
+            region = track.region
             self._confirmation.plan(evidence, merit, region)
 
             # A block of fresh streams gets a count. A little is held back for the last centre.
             if blocks.is_full or is_last:
                 blocks.begin()
-                count = max(1, min(self._count(merit), (left - reserve * (not is_last)) // sites))
+                count = self._count(merit, exploration.spent)
+                count = max(1, min(count, (left - reserve * (not is_last)) // sites))
 
             # The global search gets its share of the sites, and the region gets the others.
             n = max(1, min(max(sites, math.ceil(run.batch_size / count)), left // count))
@@ -116,7 +125,7 @@ class Auto(Method):
             far = min(int(owed), n - (n > 2))
             U = np.vstack([search.picks(evidence, far, count), self._picks(merit, n - far)])
             X, owed = blocks.unused(self._cube.decode(U), n), owed - far
-            if run.is_deterministic and not run.pending and self._has_ended(len(X)):
+            if run.is_deterministic and not run.pending and self._has_ended(len(X), exploration):
                 return "deterministic"
             if len(X) or run.pending:
                 yield blocks.shared(X, count)
@@ -125,9 +134,12 @@ class Auto(Method):
         return None
 
     def recommend(self, final: bool) -> Recommendation:
-        evidence, region, merit, answer = self._state()
+        evidence, region, merit, answer = self._state(final)
         if self._stopping is not None:
-            answer = answer._replace(gap=self._stopping.gap(evidence, region, merit, answer, final))
+            answer = self._stopping.with_gaps(evidence, region, merit, answer, final)
+            answer = answer._replace(rivals=self._stopping.exploration.estimates() if final else ())
+        else:
+            answer = answer._replace(doubt=support.NOT_YET)
         merit = self._confirmation.merit(evidence, merit)
         return answer._replace(model=True, local_model=merit.objective.model, trust_region=region)
 
@@ -135,47 +147,33 @@ class Auto(Method):
         """Put the region at the best site, or at a starting point that looks no worse."""
         run, data, cube, evidence = self.run, self.run.observations, self._cube, self._evidence()
         is_scarce = SETTINGS.is_scarce(run.total, cube.dim) and cube.dim <= SETTINGS.few_variables
-        search = GlobalSearch(evidence, self._region, is_scarce and self._criterion is None)
-        merit = self._previous = search.merit
+        search = GlobalSearch(evidence, self._space, is_scarce and self._criterion is None)
+        merit = search.merit
         X = merit.objective.X[evidence.is_usable(merit)]
         X = X if len(X) else data.X[run.observed()]
         rows = np.intersect1d(data.rows(run.starts), run.observed())
         own = np.column_stack([one.sign * one.observations.mean[rows] for one in output_runs(run)])
         loss = np.r_[merit.of_outputs(own.clip(-LARGEST, LARGEST)), merit.mean(cube.encode(X))]
-        self._region = self._region.around(np.vstack([data.X[rows], X])[loss.argmin()])
-        return Stopping(run, search)
+        region = self._space.around(np.vstack([data.X[rows], X])[loss.argmin()])
+        exploration = Exploration(Track(region, merit), search)
+        exploration.attach(self._blocks, self._evidence, self._replications)
+        return Stopping(search, exploration)
+
+    @property
+    def _region(self) -> TrustRegion:
+        return self._space if self._stopping is None else self._stopping.exploration.leader.region
 
     def _merit(self) -> Merit:
         """The models of the region, on all the outputs so far. Asking changes nothing."""
-        evidence, region = self._evidence(), self._region
-        if self._stopping is None:
-            return fit_whole(evidence, region)
-        if self._latest is None or self._latest[:2] != (evidence.replications, region):
-            merit = evidence.fit(region, self._previous, self._stopping.search.merit)
-            self._latest = evidence.replications, region, merit
-        return self._latest[2]
+        if (stopping := self._stopping) is None:
+            return fit_whole(self._evidence(), self._space)
+        return stopping.exploration.leader.merit(self._evidence(), stopping.search.merit)
 
-    def _update(self, pace: float) -> Merit:
-        """Update the region if there is news, and return the models that it was updated with."""
-        evidence = self._evidence()
-        if self._previous is None or self._updated_at != evidence.replications:
-            merit = self._previous = self._merit()
-            self._updated_at = evidence.replications
-            self._region = self._region.update(
-                merit.objective.model,
-                self.run.maximize,
-                constraints=merit.constraints,
-                failed=self.run.tensor(self.run.observations.X[evidence.is_bad]),
-                pace=pace,
-                seed=self.run.rng,
-            )
-        return self._previous
-
-    def _count(self, merit: Merit) -> int:
+    def _count(self, merit: Merit, elsewhere: int) -> int:
         run = self.run
         if self._replications is not None or run.is_deterministic:
             return self._replications or 1
-        model, spent = merit.objective.model, run.total - run.remaining
+        model, spent = merit.objective.model, run.total - run.remaining - elsewhere
         count = region_replications(
             model, self._region, spent, self._blocks.size, self._design.horizon
         )
@@ -198,16 +196,19 @@ class Auto(Method):
         U = U[barrier.clearance(U) > SETTINGS.least_clearance]
         return distinct_rows(np.vstack([region.ellipsoid.center, U])[not SETTINGS.tries_center :])
 
-    def _has_ended(self, new_sites: int) -> bool:
+    def _has_ended(self, new_sites: int, exploration: Exploration) -> bool:
         """Whether a deterministic run has settled, and has looked far enough elsewhere."""
         run = self.run
         enough = len(run.observations) >= min(4 * self._design.size, run.space.box_size)
+        enough &= not exploration.is_unfinished
         return (enough and self._region.is_settled) or not (
             new_sites or len(run.unvisited(run.space.sample(256, run.rng)))
         )
 
-    def _state(self) -> tuple[Any, TrustRegion, Merit, Recommendation]:
-        evidence, merit = self._evidence(), self._merit()
+    def _state(self, refits: bool = True) -> tuple[Any, TrustRegion, Merit, Recommendation]:
+        evidence, exploration = self._evidence(), self._stopping and self._stopping.exploration
+        kept = exploration.leader.previous if exploration and exploration.is_busy else None
+        merit = self._merit() if refits or kept is None else kept
         return evidence, self._region, merit, self._confirmation.answer(evidence, merit)
 
     def _is_good_enough(self, stopping: Stopping) -> bool:
@@ -216,4 +217,5 @@ class Auto(Method):
             return False
         state = self._state()
         is_checked = state[-1].chosen_after is not None or self.run.is_deterministic
-        return is_checked and stopping.gap(*state, True) <= tolerance and stopping.passes(*state)
+        gap = self.run.goal.gap_of(stopping.with_gaps(*state, True))
+        return is_checked and gap <= tolerance and stopping.passes(*state)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from botorch_ext.inference import support
 from botorch_ext.inference.estimates import DISCOUNT
 from botorch_ext.inference.evidence import Evidence, guess_at
-from botorch_ext.inference.gap import Bound, find_bound, is_supported
+from botorch_ext.inference.gap import Bound, find_bound
 from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.linalg.paths import risk_of_look
+from botorch_ext.methods.auto.exploration import Exploration
 from botorch_ext.methods.auto.global_search import GlobalSearch
-from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region import TrustRegion
 from botorch_ext.trust_region.merit import Merit
@@ -22,7 +23,7 @@ from botorch_ext.trust_region.merit import Merit
 class _Look(NamedTuple):
     u: np.ndarray
     replications: int
-    gap: float
+    bound: Bound
 
 
 class Stopping:
@@ -32,11 +33,15 @@ class Stopping:
 
     Attributes:
         search: Is steered to whatever keeps the bound too high.
+        exploration: Has the leading region, and knows whether other basins are likely.
         failed: The number of tests that have failed.
+        awaits_exploration: Whether the basin is within the tolerance, and others are in doubt.
     """
 
-    def __init__(self, run: Run, search: GlobalSearch, failed: int = 0) -> None:
-        self._run, self.search, self.failed = run, search, failed
+    def __init__(self, search: GlobalSearch, exploration: Exploration, failed: int = 0) -> None:
+        run = self._run = search.run
+        self.search, self.exploration, self.failed = search, exploration, failed
+        self.awaits_exploration = False
         search.steer(search.pool[:0], 0.0)
         self._risk = 1 - run.goal.confidence
         self._last: _Look | None = None
@@ -48,8 +53,10 @@ class Stopping:
         self, evidence: Evidence, region: TrustRegion, local: Callable[[], Merit]
     ) -> bool:
         """Look if it is time, steer the global search by what is seen, and say whether to test."""
-        tolerance, limits = self._run.goal.tolerance, self._run.goal.limits
-        if evidence.replications < self._due:
+        goal = self._run.goal
+        tolerance, has_explored = goal.tolerance, self.awaits_exploration
+        has_explored &= not self.exploration.is_unfinished
+        if evidence.replications < self._due and not has_explored:
             return False
         risk = self._next_risk() if tolerance else self._risk
         found = self._look(evidence, region, local(), region.ellipsoid.center, risk)
@@ -57,10 +64,14 @@ class Stopping:
             self._due = SETTINGS.idle_look_growth * evidence.replications
             return False
         self._due = evidence.replications * np.clip(
-            math.sqrt(found.gap / tolerance), *SETTINGS.gap_look_growth
+            math.sqrt(goal.gap_of(found) / tolerance), *SETTINGS.gap_look_growth
         )
-        self._steer(found, tolerance)
-        return found.gap <= tolerance * SETTINGS.worth_a_test[bool(limits)]
+        self._steer(evidence, found, tolerance)
+        enough = tolerance * SETTINGS.worth_a_test[bool(goal.limits)]
+        self.awaits_exploration = (
+            goal.scope == "global" and found.local_gap <= enough and self.exploration.is_unfinished
+        )
+        return goal.gap_of(found) <= enough and not self.awaits_exploration
 
     def passes(
         self, evidence: Evidence, region: TrustRegion, local: Merit, answer: Recommendation
@@ -72,24 +83,27 @@ class Stopping:
         if goal.accepts(answer.feasibility):
             u = evidence.cube.encode(answer.x)
             found = self._look(evidence, region, local, u, self._next_risk())
-            self._steer(found, goal.tolerance)
-            passes = found.gap + self._unseen(local, u, answer) <= goal.tolerance
+            self._steer(evidence, found, goal.tolerance)
+            passes = goal.gap_of(found) + self._unseen(local, u, answer) <= goal.tolerance
         self.failed += not passes
         return passes
 
-    def gap(
+    def with_gaps(
         self,
         evidence: Evidence,
         region: TrustRegion,
         local: Merit,
         answer: Recommendation,
         final: bool,
-    ) -> float:
-        """The bound at the answer, which is infinite unless that is feasible."""
+    ) -> Recommendation:
+        """`answer` with its bounds, which are infinite unless it is feasible."""
         if not self._run.goal.accepts(answer.feasibility):
-            return math.inf
+            return answer._replace(doubt=support.INFEASIBLE)
         u = evidence.cube.encode(answer.x)
-        return self._modelled(evidence, region, local, u, final) + self._unseen(local, u, answer)
+        found = self._modelled(evidence, region, local, u, final)
+        gap, local_gap, doubt, *_ = found.widened(self._unseen(local, u, answer))
+        scope = support.scope(evidence, self.search.pool) if final and not doubt else math.nan
+        return answer._replace(gap=gap, local_gap=local_gap, gap_scope=scope, doubt=doubt)
 
     def _unseen(self, local: Merit, u: np.ndarray, answer: Recommendation) -> float:
         """What the answer may lose to an event that no model knows of, whether met there or not."""
@@ -103,18 +117,19 @@ class Stopping:
 
     def _modelled(
         self, evidence: Evidence, region: TrustRegion, local: Merit, u: np.ndarray, final: bool
-    ) -> float:
-        """The bound at `u`. Unless `final`, the last look's plus what `u` may lose on that."""
+    ) -> Bound:
+        """The bounds at `u`. Unless `final`, the last look's plus what `u` may lose on that."""
         last = self._last
-        if last is not None and last.replications == evidence.replications and (last.u == u).all():
-            return last.gap
+        is_fresh = last and last.replications == evidence.replications and (last.u == u).all()
+        if last and is_fresh and (self._run.goal.tolerance or not last.bound.doubt):
+            return last.bound
         if final:
-            return self._bound(evidence, region, local, u, self._risk).gap
+            return self._bound(evidence, region, local, u, self._risk, wants_local=True)
         if last is None:
-            return math.inf
+            return Bound(math.inf, doubt=support.NOT_YET)
         mean, variance = local.objective.against_first(np.vstack([last.u, u]))
         loss = mean[1] - mean[0] - special.ndtri(self._risk) * math.sqrt(DISCOUNT * variance[1])
-        return max(0.0, last.gap + local.scale * max(0.0, float(loss)))
+        return last.bound.widened(local.scale * max(0.0, float(loss)))
 
     def _next_risk(self) -> float:
         return risk_of_look(self.failed + 1, self._run.goal.confidence)
@@ -122,22 +137,39 @@ class Stopping:
     def _look(
         self, evidence: Evidence, region: TrustRegion, local: Merit, u: np.ndarray, risk: float
     ) -> Bound:
-        found = self._bound(evidence, region, local, u, risk)
-        self._last = _Look(u, evidence.replications, found.gap)
+        found = self._bound(evidence, region, local, u, risk, bool(self._run.goal.tolerance))
+        self._last = _Look(u, evidence.replications, found)
         return found
 
     def _bound(
-        self, evidence: Evidence, region: TrustRegion, local: Merit, u: np.ndarray, risk: float
+        self,
+        evidence: Evidence,
+        region: TrustRegion,
+        local: Merit,
+        u: np.ndarray,
+        risk: float,
+        wants_local: bool,
     ) -> Bound:
-        whole, pool = self.search.refitted(evidence), self.search.pool
-        if not is_supported(evidence, whole, pool):
-            return Bound(math.inf)
-        return find_bound(evidence, region, local, whole, pool, u, risk)
+        run, whole, pool = self._run, self.search.refitted(evidence), self.search.pool
+        if run.caveat:
+            return Bound(math.inf, doubt=support.UNTRUSTED)
+        lowest = run.sign * guess_at(local.objective, u).mean
+        doubt = self.exploration.doubt() or support.doubt(evidence, whole, pool, lowest)
+        if doubt and not wants_local:
+            return Bound(math.inf, doubt=doubt)
+        found = find_bound(evidence, region, local, whole, pool, u, risk, doubt)
+        # The model of the whole space may smooth over a rival that its own outputs have measured.
+        ends = [run.sign * one.interval[run.sign < 0] for one in self.exploration.estimates()]
+        return found._replace(
+            gap=max([found.gap, *(lowest - end + found.local_gap for end in ends)])
+        )
 
-    def _steer(self, found: Bound, tolerance: float) -> None:
+    def _steer(self, evidence: Evidence, found: Bound, tolerance: float) -> None:
         """Point the global search at other optima that may beat the tolerance, or the unknown."""
+        if self._run.goal.scope == "local":
+            return
         if found.gap == math.inf:
-            self.search.steer(found.points, 1.0)
+            self.search.steer(support.never_run(evidence, self.search.pool), 1.0)
             return
         is_over = found.regrets > tolerance
         threats = found.points[is_over & found.is_far]

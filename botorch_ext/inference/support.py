@@ -1,0 +1,89 @@
+"""Whether a run's sites can support a claim about the whole space, and if not why."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_ext.inference.estimates import MISS
+from botorch_ext.inference.evidence import Evidence
+from botorch_ext.settings import SETTINGS
+from botorch_ext.trust_region.merit import Merit
+
+# Each follows "`gap` is infinite, because".
+_MORE = "A larger `budget` would make it finite."
+UNBOUNDED = "no data can speak for an unbounded space. Finite bounds would make it finite."
+UNTRUSTED = "the outputs can support no claim. Another caveat has the cause and the cure."
+INFEASIBLE = "x was not shown to be feasible. It needs an answer that meets `subject_to`."
+NOT_YET = "the run has not yet looked at it. A finished run does."
+UNRESOLVED = f"the response between the sites is mostly unknown. {_MORE}"
+FEW_SITES = "only {:,.0f} sites are spread over the space, and it takes {:,.0f}. " + _MORE
+WELLS = (
+    "x lies in a narrow well, and another as narrow could lie between the sites. A larger `budget` "
+    "or narrower bounds would make it finite."
+)
+NEVER_RUN = f"some combinations of categories never ran. {_MORE}"
+UNTUNED = f"some categories have not had the other variables tuned for them. {_MORE}"
+UNSEARCHED = f"a good site lies behind a hill, in a basin that has not been searched. {_MORE}"
+MANY_OPTIMA = (
+    "{} optima were found from {} starts, so others are likely. A larger `budget` or narrower "
+    "bounds would make it finite, once new starts stop finding new optima."
+)
+
+
+def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:
+    """The share of a response's variance, over points with these moments, that is not known."""
+    variance = np.square(sd).mean()
+    return float(variance / (variance + mean.var() + 1e-30))
+
+
+def spread_sites(evidence: Evidence, pool: np.ndarray) -> float:
+    """How many evenly spread sites would be nearest to as many of `pool` as the run's are."""
+    sites = evidence.sites[:: 1 + len(evidence.sites) // 4000]
+    if len(evidence.sites) >= evidence.run.space.box_size:
+        return math.inf
+    nearest = len(np.unique(cdist(pool, sites, "sqeuclidean").argmin(-1)))
+    return min(len(evidence.sites), nearest / max(1e-9, 1 - nearest / len(pool)) ** 0.5)
+
+
+def scope(evidence: Evidence, pool: np.ndarray) -> float:
+    """The share of the space that all the spread sites would miss in 5% of runs."""
+    return 1 - MISS ** (1 / spread_sites(evidence, pool))
+
+
+def never_run(evidence: Evidence, pool: np.ndarray) -> np.ndarray:
+    """The points of `pool` whose combination of categories no site has."""
+    is_category = ~evidence.cube.is_ordered
+    seen = {row.tobytes() for row in evidence.sites[:, is_category]}
+    return pool[[row.tobytes() not in seen for row in pool[:, is_category]]]
+
+
+def may_hide_wells(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> bool:
+    """Whether the `lowest` signed mean is in a well so narrow that sites could miss its like."""
+    surface = whole.objective
+    mean, lowest = surface.mean(pool), (lowest - surface.shift) / surface.scale
+    low, median, high = np.quantile(mean, [0.25, 0.5, 0.75])
+    if median - lowest < SETTINGS.well_depth * (high - low):
+        return False
+    share = (mean < (median + lowest) / 2).mean()
+    return bool(max(share, 0.5 / len(pool)) * spread_sites(evidence, pool) < SETTINGS.well_sites)
+
+
+def doubt(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> str | None:
+    """Why the sites cannot support a bound over the space that `pool` covers, if they cannot.
+
+    A plateau says nothing of where a well might lie, so it takes several times as many. No number
+    is enough while the response between the sites is mostly unknown.
+    """
+    if not evidence.run.space.is_bounded:
+        return UNBOUNDED
+    if len(never_run(evidence, pool)):
+        return NEVER_RUN
+    mean, sd = whole.objective.moments(pool[: SETTINGS.gap_points])
+    if unresolved(mean, sd) > SETTINGS.most_unresolved:
+        return UNRESOLVED
+    is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < np.median(sd)
+    wanted = SETTINGS.sites_a_variable * evidence.cube.dim * SETTINGS.plateau_sites**is_flat
+    if (sites := spread_sites(evidence, pool)) < (wanted := min(wanted, 0.8 * len(pool))):
+        return FEW_SITES.format(math.floor(sites), wanted)
+    return WELLS if may_hide_wells(evidence, whole, pool, lowest) else None

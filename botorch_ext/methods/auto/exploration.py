@@ -1,0 +1,343 @@
+"""The search for other basins, once the leading region has little left to gain."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_ext.inference import support
+from botorch_ext.inference.confirmation import Choice
+from botorch_ext.inference.estimates import by_sample
+from botorch_ext.inference.evidence import Evidence
+from botorch_ext.inference.recommendation import Recommendation
+from botorch_ext.methods.auto import leads
+from botorch_ext.methods.auto.blocks import Blocks
+from botorch_ext.methods.auto.contests import Contests, Errand
+from botorch_ext.methods.auto.global_search import GlobalSearch
+from botorch_ext.methods.auto.track import Track
+from botorch_ext.observations import site_key
+from botorch_ext.run import Request
+from botorch_ext.settings import SETTINGS
+from botorch_ext.trust_region import TrustRegion
+
+
+class Rival(NamedTuple):
+    """An optimum beside the leader's, as it stood when its `track` was left."""
+
+    track: Track
+    choice: Choice
+
+
+class Start(NamedTuple):
+    """A point of the unit cube that leads to no known optimum, and how widely to search there."""
+
+    u: np.ndarray
+    sd: float
+
+
+class Exploration:
+    """Looks for hills between good sites and the known optima, and searches behind them.
+
+    A response with one basin costs it a few probes. Once it has reason to expect more basins, it
+    takes most of the budget: surveys of single sites give starts, each start gets a region of its
+    own on the run's shared data, and each new optimum races the leader.
+
+    Args:
+        leader: The track that is to give the answer. It is replaced by any that beats it.
+        search: Has the models of the whole space.
+
+    Attributes:
+        rivals: The other optima.
+        starts: The number of starts whose optimum is known.
+        spent: The replications that it has asked for.
+    """
+
+    def __init__(self, leader: Track, search: GlobalSearch) -> None:
+        self.leader, self._search, self._run, self._cube = leader, search, search.run, search.cube
+        self.rivals: list[Rival] = []
+        self.starts, self.spent = 1, 0
+        self._space = TrustRegion(self._run.space).to(self._run.device)
+        self._open: list[Start] = []
+        self._probed: set[bytes] = set()
+        self._surveyed = list(range(len(self._run.observations)))
+        self._surveys, self._is_well = 0, False
+
+    def attach(self, blocks: Blocks, evidence: Callable[[], Evidence], count: int | None) -> None:
+        """Go on with these streams, this evidence, and the user's replications a site, if any."""
+        self._blocks, self._evidence, self._replications = blocks, evidence, count
+        self._errand: Errand[None] | None = None
+        self._awaited: list[bytes] = []
+        self._has_ended, self._began = False, -1
+
+    def next_batch(self, left: int, is_wanted: bool) -> list[Request] | None:
+        """Its next requests, unless it is the leader's turn.
+
+        Args:
+            left: The replications that the search has left.
+            is_wanted: Whether only doubt about other basins keeps the run from stopping.
+        """
+        run, self._left = self._run, left
+        is_wanted &= self.is_unfinished
+        if any(key in run.pending for key in self._awaited):
+            return None
+        leader = self.leader
+        while True:
+            if self._errand is None:
+                # A new leader has a round first, and so has the old one after an idle errand.
+                if self.leader is not leader or self._began == self.spent:
+                    self._began = -1
+                    return None
+                self._errand, self._began = self._next_errand(is_wanted), self.spent
+                continue
+            batch = next(self._errand, None)
+            cost = sum(request.replications for request in batch or ())
+            if cost > left - SETTINGS.last_round * run.total:
+                self._errand, self._has_ended = None, True
+            elif batch is None:
+                self._errand = None
+            elif cost:
+                self.spent += cost
+                self._awaited = [site_key(request.x) for request in batch]
+                return batch
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether it is in the middle of an errand, which brings the leader no news."""
+        return self._errand is not None
+
+    @property
+    def unseen_share(self) -> float:
+        """The share of starts that would find a new optimum (Boender and Rinnooy Kan, 1987)."""
+        found, n = 1 + len(self.rivals), self.starts
+        return min(1.0, found * (found + 1) / max(1, n * (n - 1)))
+
+    def doubt(self) -> str | None:
+        """Why a better basin may well be unseen, and the cure, if it may."""
+        if self._open:
+            return support.UNSEARCHED
+        if len(self._untuned()):
+            return support.UNTUNED
+        if self.rivals and self.unseen_share > SETTINGS.unseen_shares[1]:
+            return support.MANY_OPTIMA.format(1 + len(self.rivals), self.starts)
+        return None
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether it may go on, and has yet to take a first look or expects more basins."""
+        is_due = not self._probed or self._expects_more
+        return self._can_explore and not self._has_ended and is_due
+
+    def estimates(self) -> tuple[Recommendation, ...]:
+        """The other optima that seem to be feasible, by the replications of their races."""
+        run, found = self._run, []
+        for track, choice in self.rivals:
+            row, merit = run.observations.index(choice.x), track.previous
+            if row is None or merit is None or run.failing[row]:
+                continue
+            if (merit.excess(track.center[None]) > SETTINGS.quiet_share).any():
+                continue
+            found.append(choice.estimate(run) if len(choice.fresh(run)) else by_sample(run, row))
+        return tuple(sorted(found, key=lambda one: run.sign * one.mean))
+
+    @property
+    def _expects_more(self) -> bool:
+        is_rich = bool(self.rivals) and self.unseen_share > SETTINGS.unseen_shares[0]
+        return bool(is_rich or self._open or self._is_well or len(self._untuned()))
+
+    @property
+    def _can_explore(self) -> bool:
+        run = self._run
+        is_scarce = SETTINGS.is_scarce(run.total, self._cube.dim)
+        is_barred = is_scarce or run.awaits_variation or run.goal.scope == "local"
+        return bool(self._cube.is_ordered.any() and not is_barred)
+
+    def _next_errand(self, is_wanted: bool) -> Errand[None] | None:
+        run, region = self._run, self.leader.region
+        if not self._can_explore or self._has_ended or self.leader.previous is None:
+            return None
+        if self._left < SETTINGS.polish_share * run.total * (1 - 0.75 * region.is_settled):
+            self._has_ended = True
+            return self._final_race() if self.rivals else None
+        others = run.total - run.remaining - self.spent
+        is_resting = region.progress.drift < SETTINGS.resting_drift
+        due = SETTINGS.exploration_starts[not is_resting] * min(run.total, SETTINGS.horizon)
+        if not (is_wanted or region.is_settled or self._probed or others >= due):
+            return None
+        if is_wanted or region.is_settled:
+            return self._explore()
+        if self._expects_more and self.spent < SETTINGS.exploration_ratios[1] * others:
+            return self._explore()
+        if self.unseen_share > SETTINGS.unseen_shares[0]:
+            return self._explore() if self.spent < SETTINGS.exploration_ratios[0] * others else None
+        return None
+
+    def _explore(self) -> Errand[None]:
+        """One step: a search from a start if there is one, and otherwise a look for starts."""
+        evidence, whole, pool = self._evidence(), self._search.merit, self._search.pool
+        if len(untuned := self._untuned()) and self._probed:
+            yield from self._excursion(Start(untuned[0], SETTINGS.first_sd))
+        elif self._open:
+            yield from self._excursion(self._open[0])
+        else:
+            depth = self._run.sign * self.leader.guess().mean
+            self._is_well = support.may_hide_wells(evidence, whole, pool, depth)
+            is_idle = self.leader.region.is_settled and self._probed
+            if self.rivals or self._is_well or is_idle:
+                yield from self._survey()
+            yield from self._probe()
+
+    def _survey(self) -> Errand[None]:
+        """Single sites over the space, or over a window around the leader and then its trend."""
+        run, windows = self._run, SETTINGS.survey_windows
+        sd = windows[self._surveys % len(windows)] if self.rivals else None
+        self._surveys += 1
+        count = self._count()
+        n = min(SETTINGS.survey_sites * self._blocks.size, self._left // (4 * count))
+        window = self._space if sd is None else self._region_at(Start(self.leader.center, sd))
+        X = run.unvisited(window.sample(max(2, n, run.batch_size), run.rng).cpu().numpy())
+        yield self._blocks.fresh(X, count, self._blocks.size)
+        self._surveyed += [row for x in X if (row := run.observations.index(x)) is not None]
+        if len(self.rivals) > 1:
+            self._open += self._trend(sd or SETTINGS.widest_sd)
+
+    def _trend(self, sd: float) -> list[Start]:
+        """The bottom of the surveys' trend, where ripples are as good as noise."""
+        evidence, cube, optima = self._evidence(), self._cube, self._optima()
+        rows = np.array(self._surveyed)
+        rows = rows[leads.nearest(cube, evidence.sites[rows], optima[:1])[1] < np.inf]
+        losses = leads.site_losses(evidence, self._search.merit)[rows]
+        u = leads.trend_bottom(evidence.sites[rows], losses, optima[0], sd)
+        u = cube.admit(np.where(cube.is_ordered, u, optima[0])[None], optima[0])[0]
+        spacing = leads.nearest(cube, optima[1:], optima[:1])[1].min()
+        spacing = min(spacing, sd * math.sqrt(cube.dim))
+        if leads.nearest(cube, u[None], optima)[1][0] < 0.3 * spacing:
+            return []
+        return [Start(u, spacing / (4 * math.sqrt(cube.dim)))]
+
+    def _probe(self) -> Errand[None]:
+        """Test the most promising sites for a hill on the way to the nearest known optimum."""
+        evidence, cube, optima = self._evidence(), self._cube, self._optima()
+        sites, losses = evidence.sites, leads.site_losses(evidence, self._search.merit)
+        which, distances = leads.nearest(cube, sites, optima)
+        for track in self._tracks():
+            losses[track.region.ellipsoid.radius(sites) < 1] = np.inf
+        losses[[site.tobytes() in self._probed for site in sites]] = np.inf
+        losses[losses > np.quantile(losses[self._surveyed], 0.5, method="lower")] = np.inf
+        rows = leads.low_and_far(losses, distances)[: SETTINGS.probes]
+        self._probed |= {site.tobytes() for site in [optima[0], *sites[rows]]}
+        self.starts += SETTINGS.probes - len(rows)
+        if not len(rows):
+            return
+        rows = rows[np.argsort(losses[rows], kind="stable")]
+        hills = yield from self._contests().hills(sites[rows], optima[which[rows]], self._count())
+        self.starts += int((hills == 0).sum())
+        sds = hills * distances[rows] / (2 * math.sqrt(cube.dim))
+        found = [Start(u, sd) for u, sd in zip(sites[rows], sds, strict=True) if sd > 0]
+        self._open += found[: SETTINGS.excursions]
+        self._probed |= {site.tobytes() for site in self._evidence().sites[len(sites) :]}
+
+    def _excursion(self, start: Start) -> Errand[None]:
+        """Follow a new region until it has arrived, and race its optimum if that is a new one."""
+        run, cube, blocks = self._run, self._cube, self._blocks
+        track = Track(self._region_at(start), self._search.merit)
+        is_known, level = False, run.sign * self.leader.guess().mean
+        for step in range(SETTINGS.excursion_rounds[1] + cube.dim):
+            count = self._count() * (1 + (step >= SETTINGS.excursion_rounds[1] // 2))
+            n = max(blocks.size, math.ceil(run.batch_size / count))
+            X = np.vstack([cube.decode(track.center), track.region.sample(n, run.rng).cpu()])
+            blocks.begin()
+            yield blocks.shared(blocks.unused(X[run.viable(X)], n), count)
+            track.update(self._evidence(), self._search.merit, 1.0)
+            if is_known := self._is_known(track):
+                break
+            behind = run.sign * track.guess().mean - level
+            is_resting = track.region.progress.drift < SETTINGS.long_drift
+            is_sharp = track.region.is_settled or abs(behind) > track.variation
+            if step + 1 >= SETTINGS.excursion_rounds[0] and is_resting and is_sharp:
+                break
+        if not is_known:
+            yield from self._enter(track)
+        self._open = [one for one in self._open if one is not start]
+        self.starts += 1
+
+    def _enter(self, track: Track) -> Errand[None]:
+        """Race a track against the leader, and list the loser if it is a separate optimum."""
+        optima, contests, count = self._optima(), self._contests(), self._count()
+        (which,), (distance,) = leads.nearest(self._cube, track.center[None], optima)
+        entrants = [self._as_rival(self.leader), self._as_rival(track)]
+        is_new = math.isinf(distance) or bool(
+            (yield from contests.hills(track.center[None], optima[[which]], count))[0]
+        )
+        most = SETTINGS.race_replications * count
+        wins = yield from contests.race(np.stack([optima[0], track.center]), count, most)
+        if wins and not is_new and which:
+            self.rivals.pop(which - 1)
+        if is_new or (wins and which):
+            self.rivals.append(entrants[1 - wins])
+        if wins:
+            self._promote(track)
+
+    def _final_race(self) -> Errand[None]:
+        """Between the leader and the optima that may be as good."""
+        run, leader = self._run, self._as_rival(self.leader)
+
+        def ends(one: Rival) -> np.ndarray:
+            return np.sort(run.sign * np.array(one.choice.estimate(run).interval))
+
+        guess = leader.choice.guess
+        level = run.sign * guess.mean + 2 * math.sqrt(guess.variance)
+        close = [one for one in self.rivals if len(one.choice.fresh(run)) and ends(one)[0] < level]
+        close = [leader, *sorted(close, key=lambda one: ends(one).sum())[: SETTINGS.finalists]]
+        if len(close) > 1:
+            U, most = np.stack([one.track.center for one in close]), self._left // 4
+            if best := (yield from self._contests().race(U, self._count(), most)):
+                self.rivals = [leader, *(one for one in self.rivals if one is not close[best])]
+                self._promote(close[best].track)
+
+    def _promote(self, track: Track) -> None:
+        self.leader = track
+        track.region = track.region.holding_categories(False)
+
+    def _as_rival(self, track: Track) -> Rival:
+        x = self._cube.decode(track.center)
+        return Rival(track, Choice(x, track.guess(), len(self._run.observations.values(x))))
+
+    def _is_known(self, track: Track) -> bool:
+        """Whether it has arrived within a region that has been there before."""
+        radii = [
+            max(
+                one.region.ellipsoid.radius(track.center), track.region.ellipsoid.radius(one.center)
+            )
+            for one in self._tracks()
+            if np.isfinite(leads.nearest(self._cube, track.center[None], one.center[None])[1])
+        ]
+        return bool(min(radii, default=math.inf) < SETTINGS.same_optimum)
+
+    def _region_at(self, start: Start) -> TrustRegion:
+        return self._space.holding_categories().around(self._cube.decode(start.u), start.sd)
+
+    def _untuned(self) -> np.ndarray:
+        if self._cube.is_ordered.all():
+            return np.zeros((0, self._cube.dim))
+        evidence = self._evidence()
+        return leads.untuned(
+            evidence, leads.site_losses(evidence, self._search.merit), self._optima()
+        )
+
+    def _tracks(self) -> list[Track]:
+        return [self.leader, *(one.track for one in self.rivals)]
+
+    def _optima(self) -> np.ndarray:
+        return np.stack([track.center for track in self._tracks()])
+
+    def _contests(self) -> Contests:
+        assert self.leader.previous is not None
+        return Contests(self._run, self._blocks, self.leader.previous)
+
+    def _count(self) -> int:
+        """The replications at a site. They grow with the run, so that fits stay few."""
+        run = self._run
+        if self._replications or run.is_deterministic:
+            return self._replications or 1
+        return max(1, round(self.spent / SETTINGS.single_replications))
