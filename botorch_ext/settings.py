@@ -193,6 +193,7 @@ class Settings:
     most_shells: int = 3  # between the local model and that of the whole space
     least_narrowness: float = 1.2  # times narrower than the space, for a model to stand alone
     significant_detail: float = 1.5  # the log likelihood that shows a term of fine detail
+    free_slope: float = 1.0  # the least variance of the linear term, in that of the quadratic ones
     ripple_depth: float = 2.5  # standard deviations of unexplained detail, from answer to trough
     usual_sds: float = 4.0  # of one replication, beyond which the interval widens the gap
     other_optimum: float = 0.4  # a radius, beyond which a draw's minimum is the global search's job

@@ -12,6 +12,7 @@ from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region.surface import Surface
 
 _FINEST = (10, 5, 9, 4)  # the terms with the two shortest scales of each kind
+_QUADRATICS = [1, 2, 6]
 
 
 def caution(surface: Surface) -> float:
@@ -32,6 +33,9 @@ def significant(surface: Surface) -> KrigingProcess:
 
     Such detail is always fitted at some fraction of the noise. It would hide a dip of that size
     anywhere, and no number of replications could rule that out.
+
+    The slope is left free. The region's centre has moved to where the outputs show none, so the fit
+    takes it to be known, however far the noise or a shared stream's tilt has put that point off.
     """
     process, K = _covariance(surface)
     kernel, X, system = process.kernel, process.X, process.system
@@ -43,6 +47,9 @@ def significant(surface: Surface) -> KrigingProcess:
         plainer = K - MultiScale(kernel.frame, alone)(sites, sites)
         if (own := _loss(plainer, system)) < loss + SETTINGS.significant_detail:
             K, loss, variances[term] = plainer, own, 0.0
+    freed = (SETTINGS.free_slope * variances[_QUADRATICS].sum() - variances[0]).clamp_min(0)
+    K = K + MultiScale(kernel.frame, freed * X.new_tensor(np.arange(TERMS) == 0))(sites, sites)
+    variances[0] += freed
     return KrigingProcess(
         MultiScale(kernel.frame, variances), process.basis, X, system.y, 0 * system.y, K
     )

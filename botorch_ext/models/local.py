@@ -99,16 +99,16 @@ class TrustRegionGP(StreamKrigingGP):
         train_stream: `n x 1` whole numbers. Rows with equal labels shared their random numbers.
         covar_module: Any GPyTorch kernel on `model.inputs(X)`, in which the region looks like the
             unit cube. All but `MultiScaleKernel` are fitted by L-BFGS-B, which is slower.
+        input_transform: Replaces the whitening.
+        outcome_transform: Replaces the standardisation, which is by the cells near the region.
+        likelihood: A `GaussianLikelihood`, whose prior and constraint govern a site's own noise.
+        mean_module: Must be None: the model estimates its own trend.
         maximize: The direction. By default that of the region's last `update`, if it has had one.
         previous: A model of nearly the same data, from which the fit starts. By default, the one
             that the region was last updated with.
         whole: A model of the whole space, which may have seen rare events that the region has not.
         threshold: A level that the output is compared with, up to which nothing is warped.
         max_cells: The most cells to keep. By default 200, and more beyond 16 inputs.
-        input_transform: Replaces the whitening.
-        outcome_transform: Replaces the standardisation, which is by the cells near the region.
-        likelihood: A `GaussianLikelihood`, whose prior and constraint govern a site's own noise.
-        mean_module: Must be None: the model estimates its own trend.
 
     Attributes:
         whitening: The region's input transform, if there is a region.
@@ -129,16 +129,16 @@ class TrustRegionGP(StreamKrigingGP):
         region: Region | None = None,
         train_stream: Any = None,
         covar_module: Kernel | None = None,
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        likelihood: GaussianLikelihood | None = None,
+        mean_module: None = None,
         *,
         maximize: bool | None = None,
         previous: Any = None,
         whole: Any = None,
         threshold: float | None = None,
         max_cells: int | None = None,
-        input_transform: Any = DEFAULT,
-        outcome_transform: Any = DEFAULT,
-        likelihood: GaussianLikelihood | None = None,
-        mean_module: None = None,
     ) -> None:
         check_kernel(covar_module)
         rows = read_rows(train_X, train_Y, train_Yvar)

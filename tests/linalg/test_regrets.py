@@ -32,8 +32,8 @@ def regrets(d, objective, limits=(), first=None, box=9.0):
     bounds = torch.tensor([[-box], [box]], dtype=torch.float64).expand(2, d)
     anchors = anchors.clamp(*bounds)
     ground = paths.Ground(torch.eye(d).double(), bounds, lambda X: (X.clamp(*bounds), X[:, 0] < 99))
-    objective, *limits = (paths.Paths(own, anchors, widths, rng) for own in (objective, *limits))
-    return paths.regrets(objective, [(own, 30.0) for own in limits], anchors, ground)[0].numpy()
+    problem = [objective, *limits], [30.0] * len(limits), anchors[0], anchors[1:]
+    return paths.regrets(*problem, widths, ground, len(anchors), rng)[0].numpy()
 
 
 @pytest.mark.parametrize("d", [1, 4, 20])

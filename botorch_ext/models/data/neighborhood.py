@@ -145,7 +145,7 @@ def prepare(
     high = np.sqrt(np.square(warp.spread * beyond) + error) * (beyond > 0)
     ordinary = lowered(torch.from_numpy(warp.score(mean)), fence).numpy()
     scale = max(warp.spread * ordinary[near].std(), _FLAT * average(effects)[near].std())
-    scale = scale if scale > DOUBLE * warp.spread else warp.spread
+    scale = scale if scale > DOUBLE * max(warp.spread, abs(warp.median)) else warp.spread
 
     # The expected height stands for the observed, which would make unlucky cells count less.
     height = warp.sign * expected - np.quantile(warp.sign * expected[near], 0.1)
