@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_ext.inference import support
+from botorch_ext.inference import doubts
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.estimates import by_sample
 from botorch_ext.inference.evidence import Evidence
@@ -115,11 +115,11 @@ class Exploration:
     def doubt(self) -> str | None:
         """Why a better basin may well be unseen, and the cure, if it may."""
         if self._open:
-            return support.UNSEARCHED
+            return doubts.UNSEARCHED
         if len(self._untuned()):
-            return support.UNTUNED
+            return doubts.UNTUNED
         if self.rivals and self.unseen_share > SETTINGS.unseen_shares[1]:
-            return support.MANY_OPTIMA.format(1 + len(self.rivals), self.starts)
+            return doubts.MANY_OPTIMA.format(1 + len(self.rivals), self.starts)
         return None
 
     @property
@@ -181,7 +181,7 @@ class Exploration:
             yield from self._excursion(self._open[0])
         else:
             depth = self._run.sign * self.leader.guess().mean
-            self._is_well = support.may_hide_wells(evidence, whole, pool, depth)
+            self._is_well = doubts.may_hide_wells(evidence, whole, pool, depth)
             is_idle = self.leader.region.is_settled and self._probed
             if self.rivals or self._is_well or is_idle:
                 yield from self._survey()
