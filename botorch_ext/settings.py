@@ -194,6 +194,7 @@ class Settings:
     least_narrowness: float = 1.2  # times narrower than the space, for a model to stand alone
     significant_detail: float = 1.5  # the log likelihood that shows a term of fine detail
     free_slope: float = 1.0  # the least variance of the linear term, in that of the quadratic ones
+    rare_loss: float = 10.0  # spreads of the streams' effects, beyond which one is a loss
     ripple_depth: float = 2.5  # standard deviations of unexplained detail, from answer to trough
     usual_sds: float = 4.0  # of one replication, beyond which the interval widens the gap
     other_optimum: float = 0.4  # a radius, beyond which a draw's minimum is the global search's job

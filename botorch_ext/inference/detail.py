@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 
+from botorch_ext.inference.estimates import MISS
 from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem
 from botorch_ext.linalg.multiscale import TERMS, MultiScale
+from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region.surface import Surface
 
@@ -65,6 +68,29 @@ def unexplained(surface: Surface) -> float:
     losses = [_loss(K + (one - noise.roughness) * identity, process.system) for one in tried]
     best = int(np.argmin(losses))
     return math.sqrt(tried[best]) if losses[best] < losses[0] - SETTINGS.significant_detail else 0.0
+
+
+def shared_losses(run: Run, surface: Surface) -> float:
+    """What rare losses that have struck whole streams may add to the mean, in the user's units.
+
+    A model takes such a loss for a shift that all sites have, although it was seen only here.
+    """
+    data, noise = run.observations, surface.noise
+    if noise.shift <= noise.differential:
+        return 0.0
+    X, first = np.unique(surface.X, axis=0, return_index=True)
+    means = surface.shift + surface.scale * surface.mean(surface.U[first])
+    errors = np.concatenate([run.sign * data.values(x) - m for x, m in zip(X, means, strict=True)])
+    labels = np.concatenate([data.streams(x) for x in X])
+    if not (is_shared := labels >= 0).any():
+        return 0.0
+    stream = np.unique(labels[is_shared], return_inverse=True)[1]
+    errors = np.bincount(stream, errors[is_shared]) / np.bincount(stream)
+    low, middle, high = np.quantile(errors, [0.1, 0.5, 0.8])
+    losses = (errors - middle)[errors - middle > SETTINGS.rare_loss * (high - low) + surface.scale]
+    if not len(losses):
+        return 0.0
+    return float(losses.mean() * special.gammaincinv(len(losses) + 1, 1 - MISS) / len(errors))
 
 
 def _covariance(surface: Surface) -> tuple[Any, torch.Tensor]:

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from botorch_ext.inference.estimates import MISS
 from botorch_ext.inference.evidence import Evidence
+from botorch_ext.linalg import support
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region.merit import Merit
 
@@ -31,19 +31,10 @@ MANY_OPTIMA = (
 )
 
 
-def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:
-    """The share of a response's variance, over points with these moments, that is not known."""
-    variance = np.square(sd).mean()
-    return float(variance / (variance + mean.var() + 1e-30))
-
-
 def spread_sites(evidence: Evidence, pool: np.ndarray) -> float:
-    """How many evenly spread sites would be nearest to as many of `pool` as the run's are."""
-    sites = evidence.sites[:: 1 + len(evidence.sites) // 4000]
-    if len(evidence.sites) >= evidence.run.space.box_size:
-        return math.inf
-    nearest = len(np.unique(cdist(pool, sites, "sqeuclidean").argmin(-1)))
-    return min(len(evidence.sites), nearest / max(1e-9, 1 - nearest / len(pool)) ** 0.5)
+    """The run's sites as `support.spread_sites` counts them, or infinity if none is missing."""
+    is_complete = len(evidence.sites) >= evidence.run.space.box_size
+    return math.inf if is_complete else support.spread_sites(evidence.sites, pool)
 
 
 def scope(evidence: Evidence, pool: np.ndarray) -> float:
@@ -70,20 +61,14 @@ def may_hide_wells(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: f
 
 
 def doubt(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> str | None:
-    """Why the sites cannot support a bound over the space that `pool` covers, if they cannot.
-
-    A plateau says nothing of where a well might lie, so it takes several times as many. No number
-    is enough while the response between the sites is mostly unknown.
-    """
+    """Why the sites cannot support a bound over the space that `pool` covers, if they cannot."""
     if not evidence.run.space.is_bounded:
         return UNBOUNDED
     if len(never_run(evidence, pool)):
         return NEVER_RUN
-    mean, sd = whole.objective.moments(pool[: SETTINGS.gap_points])
-    if unresolved(mean, sd) > SETTINGS.most_unresolved:
+    moments = whole.objective.moments(pool[: SETTINGS.gap_points])
+    if (wanted := support.sites_wanted(*moments, evidence.cube.dim)) == math.inf:
         return UNRESOLVED
-    is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < np.median(sd)
-    wanted = SETTINGS.sites_a_variable * evidence.cube.dim * SETTINGS.plateau_sites**is_flat
     if (sites := spread_sites(evidence, pool)) < (wanted := min(wanted, 0.8 * len(pool))):
         return FEW_SITES.format(math.floor(sites), wanted)
     return WELLS if may_hide_wells(evidence, whole, pool, lowest) else None

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_ext.inference import detail
 from botorch_ext.inference.evidence import Evidence
-from botorch_ext.linalg import paths
+from botorch_ext.linalg import paths, support
 from botorch_ext.models.data.cells import thin
 from botorch_ext.models.data.neighborhood import most_cells
 from botorch_ext.settings import SETTINGS
@@ -64,9 +64,8 @@ def find_bound(
     """
     # Not the run's generator: to ask for a bound must not change what the search does next.
     rng, draws = np.random.default_rng(evidence.replications), SETTINGS.gap_draws
-    dof = 2 + len(whole.U) / SETTINGS.cells_a_dof
-    caution = SETTINGS.gap_caution if _narrowness(local) > 1 else SETTINGS.wide_gap_caution
-    widths = evidence.run.tensor(caution * paths.widths_for(draws, risk, dof, rng))
+    is_wide = _narrowness(local) <= 1
+    widths = evidence.run.tensor(support.widths(draws, risk, len(whole.U), is_wide, rng))
     regrets, points, inner = np.zeros(draws), np.tile(u, (draws, 1)), None
     ripples = SETTINGS.ripple_depth * local.scale * detail.unexplained(local.objective)
     local_gap = math.inf

@@ -13,16 +13,18 @@ from scipy import stats
 
 from botorch_ext import Observations, minimize
 from botorch_ext.allocation import region_replications
-from botorch_ext.inference import detail
+from botorch_ext.inference import detail, doubts
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.evidence import Gatherer, guess_at
 from botorch_ext.inference.forecast import Forecast
-from botorch_ext.inference.gap import find_bound, is_supported
+from botorch_ext.inference.gap import find_bound
 from botorch_ext.methods.auto.answer import BestCheck
 from botorch_ext.methods.auto.confirmation import Confirmation
+from botorch_ext.methods.auto.exploration import Exploration
 from botorch_ext.methods.auto.feasible import FeasibleCheck
 from botorch_ext.methods.auto.global_search import GlobalSearch
 from botorch_ext.methods.auto.stopping import Stopping
+from botorch_ext.methods.auto.track import Track
 from botorch_ext.objectives.goal import Goal
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
@@ -68,6 +70,10 @@ def picks(s, n=6):
 def gap(s):
     whole, pool, u = s.search.merit, s.search.pool, s.region.ellipsoid.center
     return find_bound(s.gather(), s.region, s.merit, whole, pool, u, 0.05).gap
+
+
+def stopping(s):
+    return Stopping(s.search, Exploration(Track(s.region, s.merit), s.search))
 
 
 def edge(x, rng):
@@ -215,7 +221,7 @@ def shells():
 
 def plateau():
     s = state(noisy(lambda x: -5.0 * (bowl(x) < 0.2), 0.1), sites=30)
-    return not is_supported(s.gather(), s.search.merit, s.search.pool)
+    return doubts.doubt(s.gather(), s.search.merit, s.search.pool, np.inf) is not None
 
 
 def fine_peaks():
@@ -234,7 +240,7 @@ def ripples():
 def unseen_events():
     s = state(noisy(bowl, 0.1))
     answer = BestCheck(s.run).answer(s.gather(), s.merit)._replace(interval=(-0.1, 5.0))
-    return Stopping(s.run, s.search).gap(s.gather(), s.region, s.merit, answer, True) > 4
+    return stopping(s).with_gaps(s.gather(), s.region, s.merit, answer, True).gap > 4
 
 
 @pytest.mark.parametrize("title", [title for title, one in HEURISTICS.items() if not one.case])

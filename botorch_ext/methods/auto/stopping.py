@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from botorch_ext.inference import doubts
+from botorch_ext.inference.detail import shared_losses
 from botorch_ext.inference.estimates import DISCOUNT
 from botorch_ext.inference.evidence import Evidence, guess_at
 from botorch_ext.inference.gap import Bound, find_bound
@@ -160,9 +161,8 @@ class Stopping:
         found = find_bound(evidence, region, local, whole, pool, u, risk, doubt)
         # The model of the whole space may smooth over a rival that its own outputs have measured.
         ends = [run.sign * one.interval[run.sign < 0] for one in self.exploration.estimates()]
-        return found._replace(
-            gap=max([found.gap, *(lowest - end + found.local_gap for end in ends)])
-        )
+        elsewhere = max(shared_losses(run, local.objective), lowest - min(ends, default=lowest))
+        return found._replace(gap=max(found.gap, found.local_gap + elsewhere))
 
     def _steer(self, evidence: Evidence, found: Bound, tolerance: float) -> None:
         """Point the global search at other optima that may beat the tolerance, or the unknown."""
