@@ -31,6 +31,7 @@ nav:
   - Getting an answer:
       - optimising.md
       - constraints.md
+      - basins.md
       - choosing.md
       - tutorials/README.md
       - plots.md
@@ -55,6 +56,7 @@ nav:
       - bibliography.md
   - Benchmarks:
       - benchmarks/auto.md
+      - benchmarks/basins.md
       - benchmarks/heuristics.md
       - benchmarks/methods.md
       - benchmarks/claims.md

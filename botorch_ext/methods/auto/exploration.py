@@ -92,7 +92,7 @@ class Exploration:
                 continue
             batch = next(self._errand, None)
             cost = sum(request.replications for request in batch or ())
-            if cost > left - SETTINGS.last_round * run.total:
+            if cost > left - SETTINGS.last_round * run.budget:
                 self._errand, self._has_ended = None, True
             elif batch is None:
                 self._errand = None
@@ -148,7 +148,7 @@ class Exploration:
     @property
     def _can_explore(self) -> bool:
         run = self._run
-        is_scarce = SETTINGS.is_scarce(run.total, self._cube.dim)
+        is_scarce = SETTINGS.is_scarce(run.budget, self._cube.dim)
         is_barred = is_scarce or run.awaits_variation or run.goal.scope == "local"
         return bool(self._cube.is_ordered.any() and not is_barred)
 
@@ -156,12 +156,12 @@ class Exploration:
         run, region = self._run, self.leader.region
         if not self._can_explore or self._has_ended or self.leader.previous is None:
             return None
-        if self._left < SETTINGS.polish_share * run.total * (1 - 0.75 * region.is_settled):
+        if self._left < SETTINGS.polish_share * run.budget * (1 - 0.75 * region.is_settled):
             self._has_ended = True
             return self._final_race() if self.rivals else None
-        others = run.total - run.remaining - self.spent
+        others = run.budget - run.remaining - self.spent
         is_resting = region.progress.drift < SETTINGS.resting_drift
-        due = SETTINGS.exploration_starts[not is_resting] * min(run.total, SETTINGS.horizon)
+        due = SETTINGS.exploration_starts[not is_resting] * min(run.budget, SETTINGS.horizon)
         if not (is_wanted or region.is_settled or self._probed or others >= due):
             return None
         if is_wanted or region.is_settled:
