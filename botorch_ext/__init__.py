@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from botorch_ext.result import Result
     from botorch_ext.running.errors import JournalError, SimulationError
     from botorch_ext.running.records import read_journal
-    from botorch_ext.space import Categorical, Integer, Linear, Real, Space
+    from botorch_ext.space import Categorical, Integer, Linear, Ordinal, Real, Space
 
 __version__ = "0.3.0"
 sys.meta_path.insert(0, OldNames())
@@ -30,6 +30,7 @@ __all__ = [
     "Linear",
     "Observations",
     "Optimizer",
+    "Ordinal",
     "Real",
     "Result",
     "SimulationError",
@@ -45,6 +46,7 @@ _MODULES = {
     "Estimate": "estimate",
     "Integer": "space",
     "Linear": "space",
+    "Ordinal": "space",
     "Real": "space",
     "JournalError": "running.errors",
     "Observations": "observations",

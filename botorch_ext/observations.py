@@ -1,6 +1,7 @@
 """Simulation outputs, grouped by the site that they were drawn at."""
 
 import math
+import warnings
 from array import array
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -259,7 +260,8 @@ class Observations:
         """A pandas frame with a row for each replication, which `from_frame` reads back whole.
 
         There is a column for each variable and each output, which is NaN where there is none. An
-        output with no name is "output". Standard errors and "random_stream" are there if known.
+        output with no name is "output". Standard errors and "random_stream" are there if known. An
+        inactive variable's cell is missing.
         """
         with needs("pandas"):
             import pandas as pd
@@ -296,7 +298,7 @@ class Observations:
             outputs: The outputs' names, which are those of their columns. By default there is one
                 output with no name, in the column "output".
         """
-        observations = cls(space := as_space(space))
+        observations = cls((space := as_space(space)).dim)
         names = [outputs] if isinstance(outputs, str) else [*(() if outputs is None else outputs)]
         keys: list[str | None] = [*names] or [None]
         table = read_table(frame, space, names)
@@ -311,10 +313,13 @@ class Observations:
             ]
             returned = dict(zip(names, own, strict=True)) if names else own
             observations.add(x, returned, streams=[stream])
-        return observations
+        return observations.within(space)
 
     def within(self, space: Space) -> "Observations":
-        """A copy for a space whose variables have the same names, or else the same order."""
+        """A copy for a space whose variables have the same names, or else the same order.
+
+        Sites that differ only in variables that are inactive there become one.
+        """
         own, twin = self.space, self.copy()
         if space.dim != self.dim or (
             own and own.names and space.names and {*own.names} != {*space.names}
@@ -331,11 +336,10 @@ class Observations:
                 dict(zip(space.names, x, strict=True)) if space.names and not own.names else x
                 for x in points
             ]
-            twin._store.X[: len(self)] = np.reshape(
-                [space.codec.encode(x, "observations") for x in points], (-1, self.dim)
-            )
+            rows = [space.codec.encode(x, "observations", keeps_inactive=True) for x in points]
+            twin._store.X[: len(self)] = np.reshape(rows, (-1, self.dim))
             twin._store.index = {site_key(x): site for site, x in enumerate(twin.X)}
-        return twin
+        return twin if space.domain.conditions is None else self._merged(twin._store.X, space)
 
     def copy(self) -> "Observations":
         """An independent copy."""
@@ -376,6 +380,25 @@ class Observations:
         vars(twin).update(vars(self), _store=store)
         return twin
 
+    def _merged(self, X: np.ndarray, space: Space) -> "Observations":
+        """A copy whose sites are the rows of `X`, without the values of inactive variables."""
+        X, twin = X[: len(self)], self._with(_Store(self.dim))
+        twin.space, sites = space, space.domain.canonical(X)
+        twin._store.columns = {name: Column() for name in self._store.columns}
+        if names := np.array(space.names)[(sites != X).any(0)].tolist():
+            warnings.warn(
+                f"The observations have values of {names} where `when` makes them inactive. Those "
+                "values are passed over. If they did affect the outputs, correct `when`.",
+                stacklevel=3,
+            )
+        for x, site, failures in zip(self.X, sites, self.failures.tolist(), strict=True):
+            # On one stream, the sites that are merged have run the very same replication.
+            seen = {*twin.returned_streams(site)} - {NO_STREAM}
+            values, streams = self.returned(x), self.returned_streams(x)
+            new = [i for i, label in enumerate(streams) if label not in seen]
+            twin.add(site, [values[i] for i in new], failures, [streams[i] for i in new])
+        return twin
+
     def _padded(self, x: Any, column: Column) -> np.ndarray:
         """An output of each replication at `x` that did not fail, or NaN if it lacks that one."""
         site = self.index(self._read(x))
@@ -407,8 +430,11 @@ class Observations:
         return len(values)
 
     def _read(self, x: Any) -> np.ndarray:
-        is_encoded = self.space is None or self.space.codec.is_plain or _is_numbers(x)
-        return read_point(x, self.dim) if self.space is None or is_encoded else self.space.encode(x)
+        if self.space is None or self.space.codec.is_plain:
+            return read_point(x, self.dim)
+        if _is_numbers(x):
+            return self.space.domain.canonical(read_point(x, self.dim))
+        return self.space.encode(x)
 
     def _beside(self, x: Any, marks: Mapping[int, Sequence[Any]], blank: Any) -> np.ndarray:
         site = self.index(self._read(x))

@@ -12,6 +12,7 @@ from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import BLOCK, Observations
 from botorch_ext.run import Run
 from botorch_ext.space import Space, distinct_rows
+from botorch_ext.space.variables import Choice
 
 
 def read_starts(x0: Any, space: Space) -> np.ndarray:
@@ -37,7 +38,8 @@ def read_observations(observations: Observations | None, space: Space, goal: Goa
             "`Observations.from_frame`."
         )
     own = observations.within(space)
-    categories, X = space.domain.categories, own.X
+    X = own.X
+    categories = np.array([len(v.choices) if isinstance(v, Choice) else 0 for v in space.variables])
     is_choice = (X >= 0) & (categories > X) & (X % 1 == 0)
     misplaced = ((space.domain.log & (X <= 0)) | ((categories > 0) & ~is_choice)).any(0)
     if misplaced.any():

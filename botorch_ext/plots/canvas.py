@@ -14,8 +14,8 @@ from torch import Tensor
 from botorch_ext.checks import check_choice
 from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.data import Rows, pool
-from botorch_ext.space import Categorical, Space, as_space
-from botorch_ext.space.variables import label
+from botorch_ext.space import Space, as_space
+from botorch_ext.space.variables import Choice, label
 
 Z95 = 1.959964
 _POINTS = {1: 400, 2: 120}  # along each axis
@@ -58,7 +58,7 @@ def names_of(space: Space) -> Sequence[str]:
 def show_value(space: Space, i: int, value: float) -> str:
     """One number of an encoded point, as the user knows it."""
     variable = space.variables[i]
-    if isinstance(variable, Categorical):
+    if isinstance(variable, Choice):
         return str(label(variable.choices[int(value)]))
     return f"{value:.0f}" if space.integer[i] else f"{value:.4g}"
 
@@ -67,7 +67,7 @@ def label_axis(ax: Axes, letter: str, space: Space, i: int) -> None:
     """Give the "x" or "y" axis the name, and the scale or the categories, of variable `i`."""
     axis, variable = getattr(ax, f"{letter}axis"), space.variables[i]
     axis.set_label_text(names_of(space)[i])
-    if isinstance(variable, Categorical):
+    if isinstance(variable, Choice):
         choices = range(len(variable.choices))
         axis.set_ticks(choices, [show_value(space, i, k) for k in choices])
     elif variable.log:
@@ -81,10 +81,10 @@ def result_space(result: Any) -> Space:
     own, X = result.observations.space, result.observations.X
     if own is None:
         return _range_of(X, integer=result.x.dtype.kind == "i")
-    if own.domain.is_bounded:
+    if own.domain.is_bounded or own.domain.conditions is not None:  # whose encoding needs its ends
         return own
     ranges = zip(own.variables, X.min(0).tolist(), X.max(0).tolist(), strict=True)
-    seen = [v if isinstance(v, Categorical) else replace(v, low=a, high=b) for v, a, b in ranges]
+    seen = [v if isinstance(v, Choice) else replace(v, low=a, high=b) for v, a, b in ranges]
     bounds = dict(zip(own.names, seen, strict=True)) if own.names else seen
     return Space(bounds, feasible=own.feasible, constraints=own.constraints)
 
@@ -135,18 +135,20 @@ class Section:
 
     def holds(self, X: np.ndarray) -> np.ndarray:
         """Whether each point of `X` is in the section."""
-        held = np.delete(
-            np.abs(self.domain.to_unit(X) - self.domain.to_unit(self._at)) <= 1e-6, self.inputs, -1
-        )
+        is_near = np.abs(self.domain.to_unit(X) - self.domain.to_unit(self._at)) <= 1e-6
+        held = np.delete(is_near | ~self.domain.is_active(X), self.inputs, -1)
         inside = (self.space.lower <= X) & (self.space.upper >= X)
         return held.all(-1) & inside[..., self.inputs].all(-1)
 
     def evaluate(self, function: Callable[[Tensor], Tensor]) -> np.ndarray:
         """`function` of `n x 1 x d` points on the grid, rows upwards; NaN where infeasible."""
-        grid = np.stack(np.meshgrid(*self.ticks), -1)
-        X = np.broadcast_to(self._at, (*grid.shape[:-1], len(self._at))).copy()
-        X[..., self.inputs] = grid
-        feasible = self.domain.contains(X)
+        X = self._grid()
+        if idle := [i for i in self.inputs if not self.domain.is_active(X)[..., i].any()]:
+            raise ValueError(
+                f"{names_of(self.space)[idle[0]]!r} applies only when "
+                f"{self.space.variables[idle[0]].when}. Give an `at` where it does."
+            )
+        feasible = self.domain.contains(X := self.domain.canonical(X))
         if not feasible.any():
             raise ValueError(f"No feasible point has the other inputs as in {self._at}. Move `at`.")
         points = self.model.rows.X.new_tensor(X[feasible]).unsqueeze(-2)
@@ -162,17 +164,24 @@ class Section:
         for letter, i in zip("xy", self.inputs, strict=False):
             label_axis(ax, letter, self.space, i)
         others = [(i, name) for i, name in enumerate(names_of(self.space)) if i not in self.inputs]
-        held = [f"{name} = {show_value(self.space, i, self._at[i])}" for i, name in others]
+        active = self.domain.is_active(self._grid().reshape(-1, self.space.dim)).sum(0)
+        held = [f"{k} = {show_value(self.space, i, self._at[i])}" for i, k in others if active[i]]
         if held:
             ax.set_title(", ".join(held[:4]) + (", …" if len(held) > 4 else ""), fontsize="medium")
         return ax
+
+    def _grid(self) -> np.ndarray:
+        grid = np.stack(np.meshgrid(*self.ticks), -1)
+        X = np.broadcast_to(self._at, (*grid.shape[:-1], len(self._at))).copy()
+        X[..., self.inputs] = grid
+        return X
 
     def _ticks(self, i: int) -> np.ndarray:
         space = np.geomspace if self.domain.log[i] else np.linspace
         X = np.tile(self.domain.box[0], (_POINTS[len(self.inputs)], 1))
         low, high = self.domain.box[:, i]
         X[:, i] = space(low, high, len(X))
-        return np.unique(self.domain.snap(X)[:, i])
+        return np.unique(self.domain.on_grid(X)[:, i])
 
 
 def _range_of(X: np.ndarray, integer: bool = False) -> Space:

@@ -31,7 +31,8 @@ def effects(
     """A panel for each variable: how the mean changes as it alone moves away from the answer.
 
     The panels are in order of the largest change, and the band is a 95% interval for the change.
-    Shading shows where a design is likely to be as good as the answer, and to break a limit.
+    Shading shows where a design is likely to be as good as the answer, and to break a limit. A
+    variable that is inactive at the answer has no panel.
 
     Args:
         result: The result of a run.
@@ -44,7 +45,8 @@ def effects(
         The axes that were drawn on.
     """
     rivals = Rivals(result, margin, output)
-    lines = {i: rivals.judge(rivals.line(i)) for i in _varying(rivals)}
+    is_active = rivals.run.space.is_active(rivals.x)
+    lines = {i: rivals.judge(rivals.line(i)) for i in _varying(rivals) if is_active[i]}
     order = sorted(lines, key=lambda i: -np.ptp(np.append(lines[i].change[~lines[i].is_bad], 0)))
     panels = _panels(min(len(order), _PANELS)) if axes is None else np.ravel(np.array(axes, object))
     panels, shown = panels[: len(order)], set[str]()
@@ -90,13 +92,15 @@ def alternatives(
     unit = run.space.embed(chosen).round(1)  # so that designs which look alike are drawn once
     chosen = chosen[[0, *farthest(unit, unit[:1], most)]]
     ax, places = axes_or_new(ax), range(len(varying))
-    heights = run.space.to_unit(chosen)[:, varying]
+    is_active = run.space.is_active(chosen)
+    heights = np.where(is_active, run.space.to_unit(chosen), np.nan)[:, varying]
     for k, own in enumerate(heights[1:]):
         ax.plot(places, own, ".-", color="C2", alpha=0.6, label=None if k else "as good")
     ax.plot(places, heights[0], "*-", color="C3", markersize=13, linewidth=2, label="the answer")
     for place, i in zip(places, varying, strict=True):
         ax.axvline(place, color="0.7", linewidth=0.8, zorder=0)
-        values = np.r_[chosen[:, i].min(), chosen[:, i].max(), rivals.x[i], run.space.box[:, i]]
+        drawn = np.sort(chosen[is_active[:, i], i])
+        values = np.r_[drawn[:1], drawn[-1:], chosen[:1, i][is_active[:1, i]], run.space.box[:, i]]
         _label_values(ax, rivals, place, i, values)
     ax.set_xticks(places, [names[i] for i in varying], rotation=30 if len(places) > 5 else 0)
     ax.set(yticks=[], xlim=(-0.2, len(places) - 0.4), ylim=(-0.08, 1.08))

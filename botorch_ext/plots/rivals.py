@@ -64,7 +64,8 @@ class Rivals:
         self.space, self._result = result_space(result), result
         self.output, self.x = output or result.objective, self.space.encode(result.x)
         aims = result.objective, result.subject_to, None, result.confidence
-        data, starts = result.observations.within(self.space), np.empty((0, self.space.dim))
+        data = result.observations.within(self.space)
+        starts = data.X[: 0 if self.space.domain.is_bounded else None]
         own = OutputModels(data, aims, result.maximize, starts, torch.device("cpu"))
         self.run, self._models = own.run(), result.models or own  # an old pickle has none
         shown = self.run.about(self.output) if self.output else self.run
@@ -78,7 +79,10 @@ class Rivals:
         self._barrier = Barrier(around, sites[~is_bad], sites[is_bad])
 
     def line(self, i: int) -> np.ndarray:
-        """Feasible designs along variable `i`. Others move only as far as an equality needs."""
+        """Feasible designs along variable `i`. Others move only as far as an equality needs.
+
+        A variable that `i` makes active takes its value at the best site that has it.
+        """
         space, cube = self.run.space, self._cube
         X = np.tile(self.x.astype(float), (_ALONG, 1))
         X[:, i] = space.from_unit(np.linspace(0, 1, _ALONG)[:, None] + 0 * X)[:, i]
@@ -87,7 +91,7 @@ class Rivals:
             kept = cube.tangent(moves)
             stretch = np.abs(moves).max() / (np.abs(kept).max() or 1.0)
             X = space.repair(cube.decode(cube.encode(self.x) + stretch * kept))
-        X = distinct_rows(np.vstack([self.x, space.snap(X)]))
+        X = distinct_rows(np.vstack([self.x, self._tuned(space.snap(X), i)]))
         X = X[space.contains(X)]
         return X[np.unique(X[:, i], return_index=True)[1]]
 
@@ -106,6 +110,19 @@ class Rivals:
         if self.output != result.objective:
             change, sd = self._against_answer(self.output, X)
         return Judged(X, change, sd, feasibility, within * feasibility * ~is_bad, is_bad)
+
+    def _tuned(self, X: np.ndarray, i: int) -> np.ndarray:
+        """`X`, in which the variables that the answer lacks are as at the model's best site."""
+        run, space = self.run, self.run.space
+        is_idle, sites = ~space.is_active(self.x), run.observations.X[run.observed()]
+        if len(rows := np.flatnonzero((space.is_active(X) & is_idle).any(-1))):
+            judged = self.judge(sites)
+            loss = run.sign * self._against_answer(self._result.objective, sites)[0]
+            sites = sites[np.lexsort((loss, judged.is_bad | (judged.feasibility <= 1 - LIKELY)))]
+        for row in rows:
+            if len(alike := sites[sites[:, i] == X[row, i]]):
+                X[row, is_idle] = alike[0, is_idle]
+        return space.snap(X)
 
     @torch.no_grad()
     def _against_answer(self, output: str | None, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,12 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from botorch_ext.checks import read_point
-from botorch_ext.space.variables import Categorical, Integer, Real, Variable, label
+from botorch_ext.space.conditions import Conditions
+from botorch_ext.space.domain import Domain
+from botorch_ext.space.variables import Categorical, Choice, Integer, Ordinal, Real, Variable, label
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,20 @@ class Codec:
     @cached_property
     def is_plain(self) -> bool:
         """Whether a point is just its numbers."""
-        return self.names is None and not any(isinstance(v, Categorical) for v in self.variables)
+        return self.names is None and not any(isinstance(v, Choice) for v in self.variables)
 
-    def encode(self, x: Any, name: str = "x") -> np.ndarray:
-        """The numbers of one point, which need not be within the bounds."""
+    @cached_property
+    def conditions(self) -> Conditions | None:
+        """Where each variable is active, or None if all always are."""
+        if not any(v.when for v in self.variables):
+            return None
+        return Conditions(self.variables, self.names, Domain(self.variables).middle)
+
+    def encode(self, x: Any, name: str = "x", keeps_inactive: bool = False) -> np.ndarray:
+        """The numbers of one point, which need not be within the bounds.
+
+        A value for an inactive variable is an error, unless `keeps_inactive`.
+        """
         if self.names is not None:
             if not hasattr(x, "keys"):
                 raise ValueError(
@@ -46,12 +59,17 @@ class Codec:
                 )
             x = dict(x)
             missing, unknown = (
-                [k for k in self.names if k not in x],
+                [k for k, v in self.bounds.items() if k not in x and not v.when],
                 [k for k in x if k not in self.names],
             )
             if missing or unknown:
                 wrong = f"lacks {missing}" if missing else f"has the unknown keys {unknown}"
-                raise ValueError(f"`{name}` {wrong}. Give a value for each of {[*self.names]}.")
+                which = " that is active" * (self.conditions is not None)
+                raise ValueError(
+                    f"`{name}` {wrong}. Give a value for each of {[*self.names]}{which}."
+                )
+            if self.conditions is not None:
+                return self._encode_active(x, name, self.conditions, keeps_inactive)
             x = [x[key] for key in self.names]
         elif self.is_plain or isinstance(x, Mapping | str) or len(x) != len(self.variables):
             return read_point(x, len(self.variables), name)
@@ -65,7 +83,9 @@ class Codec:
             return np.array(row, dtype=np.int64 if whole else np.float64)
         values = [_value(v, number) for v, number in zip(self.variables, row.tolist(), strict=True)]
         if self.names is not None:
-            return dict(zip(self.names, values, strict=True))
+            pairs = zip(self.names, values, strict=True)
+            conditions = self.conditions
+            return dict(pairs if conditions is None else compress(pairs, conditions.is_active(row)))
         return np.fromiter(values, dtype=object)
 
     def to_json(self, row: np.ndarray) -> Any:
@@ -77,7 +97,7 @@ class Codec:
 
     def describe(self) -> list[dict[str, Any]] | None:
         """The variables for a journal, or None if bounds and `integer` say it all."""
-        ordered = [v for v in self.variables if not isinstance(v, Categorical)]
+        ordered = [v for v in self.variables if not isinstance(v, Choice)]
         if self.is_plain and all(
             not v.log and v.step == (1 if isinstance(v, Integer) else None) for v in ordered
         ):
@@ -86,10 +106,12 @@ class Codec:
             {"name": None if self.names is None else key}
             | (
                 {"choices": [*map(label, v.choices)]}
-                if isinstance(v, Categorical)
+                if isinstance(v, Choice)
                 else {"log": v.log, "step": v.step}
             )
-            for key, v in zip(self.keys, self.variables, strict=True)
+            | ({"ordered": True} if isinstance(v, Ordinal) else {})
+            | ({"when": self._describe_when(j)} if v.when else {})
+            for j, (key, v) in enumerate(zip(self.keys, self.variables, strict=True))
         ]
 
     @classmethod
@@ -101,18 +123,48 @@ class Codec:
             described, space["lower"], space["upper"], space["integer"], strict=True
         ):
             ends = (-math.inf if low is None else low, math.inf if high is None else high)
-            scale = {key: own[key] for key in ("log", "step") if key in own}
+            options = {key: own[key] for key in ("log", "step", "when") if key in own}
             variables.append(
-                Categorical(own["choices"])
+                (Ordinal if own.get("ordered") else Categorical)(own["choices"], **options)
                 if "choices" in own
-                else (Integer if whole else Real)(*ends, **scale)
+                else (Integer if whole else Real)(*ends, **options)
             )
         names = tuple(own.get("name") for own in described)
         return cls(tuple(variables), None if names[0] is None else names)
 
+    def _describe_when(self, j: int) -> dict[str, list[Any]]:
+        """The same for every way in which variable `j`'s condition can be written."""
+        assert self.conditions is not None
+        return {
+            self.keys[parent]: [label(_value(self.variables[parent], number)) for number in values]
+            for parent, values in self.conditions.parents[j].items()
+        }
+
+    def _encode_active(
+        self, x: dict[str, Any], name: str, conditions: Conditions, keeps_inactive: bool
+    ) -> np.ndarray:
+        row = conditions.idle.copy()
+        for j in conditions.order:
+            key, variable = self.keys[j], self.variables[j]
+            is_active = not variable.when or conditions.is_active(row)[j]
+            if is_active and key not in x:
+                raise ValueError(
+                    f"`{name}` lacks {key!r}, which applies when {variable.when}. Give it a value."
+                )
+            value = x.get(key)
+            is_blank = value is None or (isinstance(value, float) and math.isnan(value))
+            if not (is_active or is_blank or keeps_inactive):
+                raise ValueError(
+                    f"`{name}` has a value for {key!r}, which applies only when {variable.when}. "
+                    "Leave it out."
+                )
+            if is_active or not is_blank:
+                row[j] = _number(name, key, variable, value)
+        return row + 0.0
+
 
 def _number(name: str, key: Any, variable: Variable, value: Any) -> float:
-    if not isinstance(variable, Categorical):
+    if not isinstance(variable, Choice):
         return float(read_point(value, 1, f"{name}[{key!r}]")[0])
     if (index := variable.index(value)) is None:
         raise ValueError(f"`{name}[{key!r}]` is {value!r}. Choose from {[*variable.choices]}.")
@@ -120,6 +172,6 @@ def _number(name: str, key: Any, variable: Variable, value: Any) -> float:
 
 
 def _value(variable: Variable, number: float) -> Any:
-    if isinstance(variable, Categorical):
+    if isinstance(variable, Choice):
         return variable.choices[int(number)]
     return int(number) if isinstance(variable, Integer) and number % 1 == 0 else float(number)

@@ -15,7 +15,8 @@ class Cube:
     """Maps points of `space` to the unit cube and back.
 
     Fixed variables are left out, and each category has an axis of its own, so that none is nearer
-    than another. Along a variable with an infinite bound, points may leave the cube.
+    than another. Along a variable with an infinite bound, points may leave the cube. The axes of
+    an inactive variable are held at one value.
 
     Attributes:
         dim: The cube's dimension.
@@ -66,22 +67,44 @@ class Cube:
         """The points within the bounds and on the grid that are nearest to `U`."""
         return self.space.snap(self.unsnapped(U))
 
+    def is_active(self, U: np.ndarray) -> np.ndarray:
+        """Whether each axis's variable applies at each of the points `U`."""
+        if self.space.conditions is None:
+            return np.ones(U.shape, dtype=bool)
+        return self.space.is_active(self.decode(U))[..., self.variable]
+
+    def comparable(self, U: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The axes along which the points `U` differ from `u` by degree, and not in kind.
+
+        The others are the categories, and the variables that switch others or are switched.
+        """
+        if self.space.conditions is None:
+            return self.is_ordered
+        here, there = self.is_active(u), self.is_active(U)
+        switches = self.space.conditions.is_parent[self.variable]
+        switches = switches & (here != there).any(-1, keepdims=True)
+        return self.is_ordered & here & there & ~switches
+
     def steps(self, u: np.ndarray) -> np.ndarray:
         """What it takes to reach another value from `u` along each axis: 0 if it is continuous."""
         steps = self.space.unit_step(self.decode(u))[self.variable]
-        return np.where(self.is_ordered, steps, 2 * CHOSEN)
+        return np.where(self.is_ordered, steps, 2 * CHOSEN) * self.is_active(u)
 
     def tangent(self, moves: np.ndarray) -> np.ndarray:
         """The part of some moves or slopes that changes no category and keeps the equalities."""
         return (moves if self._along is None else moves @ self._along) * self.is_ordered
 
     def widened(self, covariance: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """`covariance`, made such that draws around `u` reach other integers and categories."""
-        covariance = covariance * np.outer(self.is_ordered, self.is_ordered)
+        """`covariance`, made such that draws around `u` reach other integers and categories.
+
+        Nothing is learnt at `u` about an inactive variable, so it is as wide as in a new region.
+        """
+        is_free = self.is_ordered & self.is_active(u)
+        covariance = covariance * np.outer(is_free, is_free)
         least = np.where(
-            self.is_ordered,
+            is_free,
             np.maximum(SETTINGS.integer_step * self.steps(u), _INSIDE),
-            SETTINGS.category_sd,
+            np.where(self.is_ordered, SETTINGS.first_sd, SETTINGS.category_sd),
         )
         return covariance + np.diag((least**2 - covariance.diagonal()).clip(0))
 

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from botorch_ext.space.conditions import Conditions
 from botorch_ext.space.polytope import Polytope
-from botorch_ext.space.variables import Categorical, Real, Variable
+from botorch_ext.space.variables import Categorical, Choice, Real, Variable
 
 # Finite boxes up to this size are searched point by point when draws find too few feasible ones.
 _MAX_ENUMERATED = 1_000_000
@@ -24,9 +25,10 @@ class Domain:
     """A box of numbers, some on a grid, cut by linear constraints and by a rule.
 
     Args:
-        variables: The variables. A category is its index.
+        variables: The variables. A category or an ordinal value is its index.
         limits: The `m x d` coefficients and the `m` lower and upper limits of the constraints.
         feasible: Says of one row of numbers whether it may be simulated.
+        conditions: Where each variable is active, unless all always are.
 
     Attributes:
         lower: The least values, which may be infinite. `upper` has the greatest.
@@ -38,20 +40,23 @@ class Domain:
         polytope: The linear constraints, if there are any.
     """
 
+    conditions: Conditions | None = None  # for the pickles of earlier releases
+
     def __init__(
         self,
         variables: Sequence[Variable],
         limits: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
         feasible: Callable[[np.ndarray], bool] | None = None,
+        conditions: Conditions | None = None,
     ) -> None:
-        self.dim, self.feasible = len(variables), feasible
+        self.dim, self.feasible, self.conditions = len(variables), feasible, conditions
         self.categories = np.array(
             [len(v.choices) if isinstance(v, Categorical) else 0 for v in variables]
         )
         self.integer = np.array([not isinstance(v, Real) for v in variables])
         columns = [
             (0, len(v.choices) - 1, 1, 0)
-            if isinstance(v, Categorical)
+            if isinstance(v, Choice)
             else (v.low, v.high, v.step or 0, v.log)
             for v in variables
         ]
@@ -74,7 +79,7 @@ class Domain:
                 np.abs(starts).max(0), np.where(self.log, 0, np.maximum(self.step, 1))
             )
             box = np.where(np.isfinite(box), box, [starts.min(0) - room, starts.max(0) + room])
-        twin.box = self.snap(box) if np.isfinite(box).all() else box
+        twin.box = self.on_grid(box) if np.isfinite(box).all() else box
         vars(twin).pop("_walker", None)
         return twin
 
@@ -82,6 +87,13 @@ class Domain:
     def width(self) -> np.ndarray:
         """The edge lengths of `box`, with 1 for fixed variables so that it can divide."""
         return np.where(self.box[1] > self.box[0], self.box[1] - self.box[0], 1.0)
+
+    @property
+    def middle(self) -> np.ndarray:
+        """The middle of each range on its own scale. An open range has its finite end, or 0."""
+        low, high = np.where(np.isfinite(self.upper - self.lower), self.box, self._origin)
+        geometric = np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
+        return self.on_grid(np.where(self.log, geometric, low / 2 + high / 2))
 
     @property
     def is_bounded(self) -> bool:
@@ -99,15 +111,30 @@ class Domain:
         spans = self.box[1] - self.box[0]
         if (spans[self.step == 0] > 0).any() or not self.is_bounded:
             return math.inf
-        return math.prod((spans / self._unit + 1).round().tolist())
+        sizes = (spans / self._unit + 1).round().tolist()
+        return math.prod(sizes) if self.conditions is None else self.conditions.count(sizes)
 
     @cached_property
     def points(self) -> np.ndarray:
         """Every feasible point of a finite box, in lexicographic order. Check `box_size` first."""
         shape = ((self.box[1] - self.box[0]) / self._unit + 1).round().astype(int)
-        steps = np.stack(np.unravel_index(np.arange(shape.prod()), shape), -1)
-        grid = self.snap(self.box[0] + steps * self.step)
+        if self.conditions is None:
+            steps = np.stack(np.unravel_index(np.arange(shape.prod()), shape), -1)
+            grid = self.snap(self.box[0] + steps * self.step)
+        else:
+            values = self.on_grid(self.box[0] + np.arange(shape.max())[:, None] * self.step)
+            grid = self.conditions.grid([values[:count, j] for j, count in enumerate(shape)])
         return grid[self.contains(grid)]
+
+    def is_active(self, X: np.ndarray) -> NDArray[np.bool_]:
+        """Whether each variable applies at each point of `X` (`... x d`), which is on the grid."""
+        if self.conditions is None:
+            return np.ones(np.shape(X), dtype=bool)
+        return self.conditions.is_active(X)
+
+    def canonical(self, X: np.ndarray) -> np.ndarray:
+        """`X` with each inactive variable at its one fixed value, so that a design is one site."""
+        return X if self.conditions is None else self.conditions.reset(X)
 
     def contains(self, X: np.ndarray) -> NDArray[np.bool_]:
         """Whether each point of `X` (`... x d`) is in the bounds, on the grid, and feasible."""
@@ -200,7 +227,11 @@ class Domain:
         return np.where(self.log, np.exp(np.where(self.log, low + U * (high - low), 0)), plain)
 
     def snap(self, X: np.ndarray) -> np.ndarray:
-        """The nearest points within the bounds and on the grid."""
+        """The nearest `canonical` points within the bounds and on the grid."""
+        return self.canonical(self.on_grid(X))
+
+    def on_grid(self, X: np.ndarray) -> np.ndarray:
+        """Each variable's nearest value, whether it is active or not."""
         if self.step.any():
             is_plain = (self.step == 1) & self.integer
             steps = ((X - self._origin) / self._unit).round()
@@ -209,7 +240,7 @@ class Domain:
 
     def tidy(self, X: np.ndarray) -> np.ndarray:
         """`X` with values that miss the grid only by rounding put on it, as 0.1 + 0.2 on 0.3."""
-        snapped = self.snap(X)
+        snapped = self.on_grid(X)
         return np.where(np.abs(snapped - X) <= 1e-9 * self.step * ~self.integer, snapped, X) + 0.0
 
     def repair(self, X: np.ndarray) -> np.ndarray:

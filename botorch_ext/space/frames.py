@@ -8,13 +8,14 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_ext.checks import read_stream
 from botorch_ext.space.public import Space
-from botorch_ext.space.variables import Categorical, Integer, label
+from botorch_ext.space.variables import Choice, Integer, label
 
 OUTPUT, ERROR, STREAM = "output", "standard_error", "random_stream"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -64,13 +65,17 @@ def columns_of(space: Space, outputs: Sequence[str]) -> tuple[list[str], list[st
 def write_table(table: Table, space: Space, outputs: Sequence[str]) -> dict[str, np.ndarray]:
     """The columns of a frame, by name. Errors and streams are there only if any is known."""
     names, values, errors, stream = columns_of(space, outputs)
-    columns = {}
-    for name, variable, numbers_ in zip(names, space.variables, table.X.T, strict=True):
-        if isinstance(variable, Categorical):
+    columns, active = {}, space.domain.is_active(table.X).T
+    for name, variable, numbers_, own in zip(
+        names, space.variables, table.X.T, active, strict=True
+    ):
+        if isinstance(variable, Choice):
             columns[name] = np.fromiter(variable.choices, dtype=object)[numbers_.astype(int)]
         else:
             is_whole = isinstance(variable, Integer) and not (numbers_ % 1).any()
             columns[name] = numbers_.astype(np.int64 if is_whole else float)
+        if not own.all():
+            columns[name] = np.where(own, columns[name], math.nan)
     columns |= zip(values, table.values.T, strict=True)
     columns |= {n: own for n, own in zip(errors, table.errors.T, strict=True) if (own >= 0).any()}
     if max(table.streams, default=-1) >= 0:
@@ -104,21 +109,28 @@ def read_table(frame: Any, space: Space, outputs: Sequence[str]) -> Table:
     }
     kept = [i for i in range(len(rows)) if any(given[name][i] is not None for name in needed)]
 
-    def read(name: str, read_cell: Callable[[Any], Any] = _read_cell) -> list[Any]:
+    def read(
+        name: str, read_cell: Callable[[Any], Any] = _read_cell, chosen: Sequence[int] = kept
+    ) -> list[Any]:
         values = []
-        for i in kept:
+        for i in chosen:
             try:
                 values.append(read_cell(given[name][i]))
             except ValueError as reason:
                 raise ValueError(f"Column {name!r}, row {rows[i]!r}: {reason}") from None
         return values
 
-    sites = []
-    for name, variable in zip(names, space.variables, strict=True):
-        if isinstance(variable, Categorical):
-            _check_labels(name, frame.iloc[kept, place[name]], variable)
-        sites.append(read(name, partial(_read_cell, variable=variable)))
-    X = np.array(sites, dtype=float).T
+    conditions = space.domain.conditions
+    X = np.zeros((len(kept), space.dim)) + (0.0 if conditions is None else conditions.idle)
+    for j in range(space.dim) if conditions is None else conditions.order:
+        name, variable = names[j], space.variables[j]
+        is_read = space.domain.is_active(X)[:, j]
+        for k in np.flatnonzero(~is_read):
+            is_read[k] = _plain(given[name][kept[k]]) not in _READ_AS_EMPTY
+        chosen = [*compress(kept, is_read)]
+        if isinstance(variable, Choice):
+            _check_labels(name, frame.iloc[chosen, place[name]], variable)
+        X[is_read, j] = read(name, partial(_read_cell, variable=variable), chosen)
     Y, sd = (np.array([*map(read, own)], dtype=float).T for own in (values, errors))
     return Table(space.domain.tidy(X), Y, sd, read(stream, _read_stream))
 
@@ -173,7 +185,7 @@ def _check_alignment(frame: Any, last_is_needed: bool) -> None:
         warnings.warn(text, stacklevel=4)  # a selection of rows looks the same
 
 
-def _check_labels(name: str, column: Any, variable: Categorical) -> None:
+def _check_labels(name: str, column: Any, variable: Choice) -> None:
     """Refuse a cell that pandas may have made from the text of more than one choice."""
     texts = [str(label(choice)) for choice in variable.choices]
     is_parsed = column.dtype.kind in "biuf"
@@ -219,7 +231,7 @@ def _read_stream(cell: Any) -> int:
 
 def _read_cell(cell: Any, variable: Any = None) -> float:
     """A variable's number, or with None that of a column which may be empty."""
-    if isinstance(variable, Categorical):
+    if isinstance(variable, Choice):
         return _read_choice(cell, variable)
     number = _read_number(cell)
     if number is None:
@@ -245,7 +257,7 @@ def _read_number(cell: Any) -> float | None:
     return float(text) if isinstance(cell, str) and _NUMBER.fullmatch(text) else None
 
 
-def _read_choice(cell: Any, variable: Categorical) -> float:
+def _read_choice(cell: Any, variable: Choice) -> float:
     if (index := variable.index(cell)) is not None:
         return index
     labels, number = [label(choice) for choice in variable.choices], _read_number(cell)

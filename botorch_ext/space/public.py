@@ -12,18 +12,19 @@ from botorch_ext.checks import check_count
 from botorch_ext.space.codec import Codec
 from botorch_ext.space.domain import Domain
 from botorch_ext.space.linear import Linear, read_constraints
-from botorch_ext.space.variables import Categorical, Integer, Real, Variable
+from botorch_ext.space.variables import Choice, Integer, Ordinal, Real, Variable
 
 _FORMS = "a dict or a list of variables or (low, high) pairs, or a 2 x d tensor"
 
 
 class Space:
-    """Continuous, integer and categorical variables, cut by linear constraints and by a rule.
+    """Continuous, integer, ordinal and categorical variables, cut by constraints and by a rule.
 
     Args:
         bounds: A dict from names to variables, a list of variables, or a `2 x d` tensor. A variable
-            is a `Real`, an `Integer`, a `Categorical` or a `(low, high)` pair. Both ends are
-            included, and `low == high` fixes a variable.
+            is a `Real`, an `Integer`, an `Ordinal`, a `Categorical` or a `(low, high)` pair. Both
+            ends are included, and `low == high` fixes a variable. One with a `when` is left out of
+            the points at which it does not apply.
         integer: Whether all the pairs are integer variables, or which, by index or by name.
         feasible: Takes one point, as the simulator does, and says whether it may be simulated.
         constraints: `Linear` constraints, or SciPy's `LinearConstraint`.
@@ -50,7 +51,8 @@ class Space:
             () if constraints is None else constraints, self.codec.keys
         )
         rule = None if feasible is None else partial(_accepts, feasible, self.codec)
-        self.domain = Domain(self.codec.variables, _limits(self.constraints, self.codec), rule)
+        limits = _limits(self.constraints, self.codec)
+        self.domain = Domain(self.codec.variables, limits, rule, self.codec.conditions)
         self.lower, self.upper, self.integer = (
             self.domain.lower,
             self.domain.upper,
@@ -95,7 +97,8 @@ class Space:
     def encode(self, x: Any) -> np.ndarray:
         """A point as the `d` numbers that `observations.X` holds and a model takes.
 
-        A number stays as it is, and a category becomes its index.
+        A number stays as it is, and a category or an ordinal value becomes its index. An inactive
+        variable gets the middle of its range.
         """
         return self.domain.tidy(self.codec.encode(x))
 
@@ -117,7 +120,7 @@ class Space:
         points = np.asarray(X, dtype=float)
         if points.shape[-1:] != (self.dim,):
             raise ValueError(f"Points need {self.dim} coordinates each; got shape {points.shape}.")
-        return self.domain.contains(points)
+        return self.domain.contains(self.domain.canonical(points))
 
     def is_several(self, X: Any) -> bool:
         """Whether `X` is a list of points, and not one point."""
@@ -158,10 +161,20 @@ def _limits(
         return None
     A = np.array([[c.coefficients.get(key, 0.0) for key in codec.keys] for c in constraints])
     for key, variable, column in zip(codec.keys, codec.variables, A.T, strict=True):
-        if isinstance(variable, Categorical) and column.any():
+        if isinstance(variable, Choice) and column.any():
+            what = (
+                "values have only an order"
+                if isinstance(variable, Ordinal)
+                else "categories have no size"
+            )
             raise ValueError(
-                f"A `Linear` constraint names {key!r}, whose categories have no size. Make it an "
-                "`Integer`, or give the rule as `feasible`."
+                f"A `Linear` constraint names {key!r}, whose {what}. Make it an `Integer`, or give "
+                "the rule as `feasible`."
+            )
+        if variable.when and column.any():
+            raise ValueError(
+                f"A `Linear` constraint names {key!r}, which has a value only when "
+                f"{variable.when}. Give the rule as `feasible`, which can say what holds without it."
             )
     low = [-math.inf if c.low is None else c.low for c in constraints]
     return A, np.array(low), np.array([math.inf if c.high is None else c.high for c in constraints])
@@ -179,7 +192,7 @@ def _read_variables(bounds: Any, integer: Any) -> Codec:
     keys = range(len(given)) if names is None else names
     whole, variables = _read_integer(integer, keys), []
     for key, one, is_whole in zip(keys, given, whole, strict=True):
-        if is_whole and isinstance(one, Real | Categorical) and integer is not True:
+        if is_whole and isinstance(one, Real | Choice) and integer is not True:
             raise ValueError(
                 f"`integer` names variable {key!r}, which is {one}. Make it an `Integer`."
             )

@@ -3,14 +3,32 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from botorch_ext.checks import check_count, check_flag, check_number
 
 
-@dataclass(frozen=True)
-class Real:
+class _Variable:
+    """What all kinds of variable share."""
+
+    when: Mapping[str, Any] | None
+
+    def __post_init__(self) -> None:
+        if self.when is not None and not isinstance(self.when, Mapping):
+            raise TypeError(
+                "`when` must be a dict from another variable's name to a value or a list of "
+                f"values, not {self.when!r:.80}. Give any other rule as `feasible`."
+            )
+        object.__setattr__(self, "when", dict(self.when) if self.when else None)
+
+    def __repr__(self) -> str:
+        names = [own.name for own in fields(self) if own.name != "when" or self.when]  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(f'{k}={getattr(self, k)!r}' for k in names)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Real(_Variable):
     """A continuous variable. Both ends are included, and either may be infinite.
 
     Attributes:
@@ -18,9 +36,11 @@ class Real:
         high: The greatest value.
         log: Whether to search on a log scale, for a range of several magnitudes.
         step: If given, the values are `low`, `low + step` and so on.
+        when: If given, it maps other variables' names to a value or a list of values. This variable
+            is in `x` only where each of those is in `x` and has such a value.
 
     Example:
-        >>> Real(1e-4, 10, log=True), Real(0, 1, step=0.05)
+        >>> Real(1e-4, 10, log=True), Real(0, 1, step=0.05), Real(1, 30, when={"policy": "timer"})
     """
 
     low: float
@@ -28,15 +48,17 @@ class Real:
     _: KW_ONLY
     log: bool = False
     step: float | None = None
+    when: Mapping[str, Any] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_range(self)
         if self.step is not None:
             check_number("step", self.step, low=0)
 
 
-@dataclass(frozen=True)
-class Integer:
+@dataclass(frozen=True, repr=False)
+class Integer(_Variable):
     """A variable of whole numbers. The attributes are those of `Real`.
 
     Example:
@@ -48,8 +70,10 @@ class Integer:
     _: KW_ONLY
     log: bool = False
     step: int = 1
+    when: Mapping[str, Any] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_range(self)
         check_count("step", self.step)
         if math.isfinite(self.high - self.low) and math.ceil(self.low) > self.high:
@@ -58,17 +82,16 @@ class Integer:
             raise ValueError("`bounds` of integer variables must lie within ±2**53. Rescale them.")
 
 
-@dataclass(frozen=True)
-class Categorical:
-    """A choice among values that have no order. The simulator gets the value itself.
-
-    Example:
-        >>> Categorical(["fifo", "shortest", None])
-    """
+@dataclass(frozen=True, repr=False)
+class Choice(_Variable):
+    """A variable whose values are listed, and encoded as their positions in the list."""
 
     choices: Sequence[Any]
+    _: KW_ONLY
+    when: Mapping[str, Any] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.choices, str | bytes | Set | Mapping) or not len(
             choices := [*self.choices]
         ):
@@ -93,7 +116,33 @@ class Categorical:
         return next(iter(same or alike), None)
 
 
-Variable = Real | Integer | Categorical
+@dataclass(frozen=True, repr=False)
+class Categorical(Choice):
+    """A choice among values that have no order. The simulator gets the value itself.
+
+    Attributes:
+        choices: The values.
+        when: Where the variable applies, as for `Real`.
+
+    Example:
+        >>> Categorical(["fifo", "shortest", None])
+    """
+
+
+@dataclass(frozen=True, repr=False)
+class Ordinal(Choice):
+    """A choice among ordered values, numbers or not. The simulator gets the value itself.
+
+    Attributes:
+        choices: The values in their order. The search takes each as one step from the next.
+        when: Where the variable applies, as for `Real`.
+
+    Example:
+        >>> Ordinal([8, 16, 64, 100]), Ordinal(["low", "medium", "high"])
+    """
+
+
+Variable = Real | Integer | Choice
 
 
 def label(choice: Any) -> Any:

@@ -17,7 +17,7 @@ def descend(
     ellipsoid, cube, center = merit.ellipsoid, merit.cube, merit.ellipsoid.center
 
     def loss(U: np.ndarray) -> np.ndarray:
-        is_within = ellipsoid.radius(np.where(cube.is_ordered, U, center)) <= 1 + 1e-9
+        is_within = ellipsoid.radius(np.where(cube.comparable(U, center), U, center)) <= 1 + 1e-9
         return np.where(barrier.is_safe(U) & is_within, merit.mean(U), np.inf)
 
     starts = np.vstack([center, starts])
@@ -45,7 +45,7 @@ def _trials(
     """Feasible points of the region to try from `u`, which has this `slope`."""
     ellipsoid, cube, count = merit.ellipsoid, merit.cube, SETTINGS.random_moves
     d, (low, high) = cube.dim, cube.bounds
-    free = np.where(slope > 0, u > low + ON_A_BOUND, u < high - ON_A_BOUND)
+    free = np.where(slope > 0, u > low + ON_A_BOUND, u < high - ON_A_BOUND) & cube.is_active(u)
     down = -(slope * free) @ ellipsoid.shape
     down /= np.linalg.norm(down) or 1.0
     sideways = (rng.standard_normal((count, d)) / np.sqrt(d) + 0.3 * down) / 2  # along an edge

@@ -45,9 +45,10 @@ class Ellipsoid:
 
     def pulled_in(self, U: np.ndarray, cube: Cube) -> np.ndarray:
         """`U` within a radius of 1. A change of category is all or nothing, and so stays."""
-        numbers = np.where(cube.is_ordered, U, self.center)
+        is_gradual = cube.comparable(U, self.center)
+        numbers = np.where(is_gradual, U, self.center)
         held = self.center + (numbers - self.center) / self.radius(numbers).clip(1)[:, None]
-        return np.where(cube.is_ordered, held, U)
+        return np.where(is_gradual, held, U)
 
     def draw(self, n: int, cube: Cube, rng: np.random.Generator, inner: float = 1.0) -> np.ndarray:
         """`n` feasible points, in directions that are at right angles `d` at a time.
@@ -94,6 +95,7 @@ class Ellipsoid:
             pace: The share of a full step to take.
             cube: Says how narrow and how wide it may be.
         """
+        slopes = slopes * cube.is_active(center)
         bends, rate = cube.tangent(slopes - slopes.mean(0)) @ self.shape, SETTINGS.shape_rate
         squares, axes = np.linalg.eigh(bends.T @ bends / len(bends))
         size = np.sqrt(squares.clip(0) + blur + 1e-30)

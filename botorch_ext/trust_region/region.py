@@ -120,7 +120,7 @@ class TrustRegion:
     def bounds(self) -> Tensor:
         """The `2 x d` corners of a box of two standard deviations around it, within the space."""
         cube, reach = self.cube, SETTINGS.box_sds * self.ellipsoid.sd * np.array([[-1], [1]])
-        corners = cube.decode(self.ellipsoid.center + reach)
+        corners = cube.space.on_grid(cube.unsnapped(self.ellipsoid.center + reach))
         is_narrowed = self.is_local & (cube.space.categories == 0)
         return self._like.new_tensor(np.where(is_narrowed, corners, cube.space.box))
 
@@ -233,9 +233,9 @@ class TrustRegion:
         if (is_clear := barrier.clearance(draws) > 0).sum() > 5:
             draws = draws[is_clear]
         # Other categories are other responses, and say nothing of how wide the region should be.
-        draws = np.where(cube.is_ordered, draws, center)
+        draws = np.where(cube.comparable(draws, center), draws, center)
         # Moves that undo each other are no reason to grow, however long they are.
-        move = (center - ellipsoid.center) * cube.is_ordered
+        move = (center - ellipsoid.center) * cube.comparable(center, ellipsoid.center)
         drift = self._drift + SETTINGS.drift_memory * (move - self._drift)
         progress = _progress(merit, center, draws, drift)
         factor, floor = _size(merit, progress)

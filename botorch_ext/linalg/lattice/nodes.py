@@ -73,10 +73,10 @@ class Lattice:
                 "A GMRF needs integer variables with steps of 1, but this space has others. Set "
                 '`integer=True`, or use `method="auto"` or `StochasticKrigingGP`.'
             )
-        is_full = space.feasible is None and space.polytope is None
+        is_full = space.feasible is None and space.polytope is None and space.conditions is None
         limit = MAX_NODES if is_full else MAX_MASKED_BOX
-        if space.box_size > limit:
-            raise too_large(f"its box has {space.box_size:.3g} points and the limit is {limit:,}")
+        if (size := math.prod((np.ptp(space.box, axis=0) + 1).tolist())) > limit:
+            raise too_large(f"its box has {size:.3g} points and the limit is {limit:,}")
         box = cls(space.box[0], space.box[1], None)
         if is_full or len(points := space.points) == box.size:
             return box
@@ -84,7 +84,7 @@ class Lattice:
             raise ValueError("`feasible` rejects every point of the box. Check the rule.")
         if len(points) > MAX_MASKED_NODES:
             raise too_large(
-                f"it has {len(points):,} nodes and the limit with a `feasible` rule is "
+                f"it has {len(points):,} nodes and the limit with a `feasible` rule or `when` is "
                 f"{MAX_MASKED_NODES:,}"
             )
         steps = (points - space.box[0])[:, box.axes].astype(np.int64)

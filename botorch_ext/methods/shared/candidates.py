@@ -60,7 +60,7 @@ def along_axes(run: Run, x: np.ndarray, n: int) -> np.ndarray:
     """
     space = run.space
     others = space.hypercube(n, run.rng)  # feasible ones may be costly, and one value is enough
-    is_moved = run.rng.integers(space.dim, size=(n, 1)) == np.arange(space.dim)
+    is_moved = run.rng.choice(np.flatnonzero(space.is_active(x)), (n, 1)) == np.arange(space.dim)
     X = space.admit(np.where(is_moved, others, x))
     return X[run.viable(X)]
 
