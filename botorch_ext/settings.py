@@ -105,6 +105,16 @@ class Settings:
     settled_share: float = 1e-5  # this share of its first scale, and any region at its square
     settled_rounding: float = 1e-4  # or by this share of the block effect
 
+    # A feasible region that random draws seldom hit
+    rare_hits: int = 64  # of 2**17 draws, below which a walk maps it
+    surveying_hits: int = 16  # of those draws, which show the whole region however it is shaped
+    walkers: int = 128
+    walk_steps: int = 20  # times d + 4
+    most_walk_steps: int = 400
+    walk_moves: tuple[float, float, float] = (0.15, 0.15, 0.7)  # one variable, a few, a main axis
+    convex_share: float = 0.8  # of the walkers' midpoints must be feasible for a finite gap
+    thin_region: float = 0.2  # times the variables' own spreads: a direction narrower than this
+
     # Failures and limits
     barrier_bend: float = 0.3  # more lets the edge of the failing sites curve more tightly
     safe_clearance: float = 0.95  # from that edge, for a centre or an answer

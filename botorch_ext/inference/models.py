@@ -47,7 +47,8 @@ class OutputModels(Mapping[str, StochasticKrigingGP]):
     def run(self) -> Run:
         """The run that the observations are of."""
         assert self._data.space is not None
-        space, goal = self._data.space.domain.ready(self._starts), Goal.read(*self._aims)
+        space = self._data.space.domain.ready(self._starts, self._data.X)
+        goal = Goal.read(*self._aims)
         data = self._data.of(goal.objective) if goal.objective else self._data
         rng = np.random.default_rng(0)
         return Run(space, self._starts, self._maximize, goal, 0, 1, False, rng, data, self._device)

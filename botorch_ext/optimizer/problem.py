@@ -115,6 +115,12 @@ def check_support(name: str, kind: type[Method], run: Run) -> None:
             "No data can show that an unbounded space holds no better point, so `tolerance` could "
             "never be met. Give finite `bounds`, or leave `tolerance` out."
         )
+    if run.goal.tolerance is not None and space.walk is not None and space.walk.is_partial:
+        raise ValueError(
+            "The region that `feasible` accepts is too curved or broken to map, so `tolerance` "
+            "could never be met. Choose variables in which it is wide or flat, or leave "
+            "`tolerance` out."
+        )
 
 
 def check_asks_ahead(name: str, method: Method, is_parallel: bool) -> None:

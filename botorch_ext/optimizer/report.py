@@ -13,12 +13,22 @@ from botorch_ext.run import Run
 from botorch_ext.space import Space
 
 _TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
+_WALKED = (
+    "`feasible` accepts too little of the box for random draws, so the search and `gap` cover only "
+    "what a walk from the known feasible points has reached. Give an `x0` in each separate part."
+)
+_PARTIAL = (
+    "That region is too curved or broken to map, so `gap` is infinite. Choose variables in which "
+    "the feasible region is wide or flat."
+)
 _UNLIMITED = (-math.inf, math.inf)
 
 
 def step(run: Run, space: Space, answer: Recommendation) -> Step:
     """The answer as `Result.history` keeps it."""
     feasibility = 1.0 if not run.goal.limits else answer.feasibility
+    if run.space.walk is not None and run.space.walk.is_partial:
+        answer = answer._replace(gap=math.inf)
     if run.caveat:
         answer = answer._replace(interval=_UNLIMITED, gap=math.inf)
         feasibility = math.nan if run.goal.limits else feasibility
@@ -34,6 +44,8 @@ def result(
     caveats = [*answer.caveats, *([run.caveat] if run.caveat else [])]
     if answer.model is not None and penalised(run).any():
         caveats.append(_TAMED)
+    if run.space.walk is not None:
+        caveats += [_WALKED, _PARTIAL][: 1 + run.space.walk.is_partial]
     outputs = _outputs(run, answer)
     caveats += _incomplete(run, answer)
     if last.feasibility < goal.confidence:

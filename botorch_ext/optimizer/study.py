@@ -81,8 +81,9 @@ class Study:
         common = self.options.get("common_random_numbers", kind.prefers_common_random_numbers)
         declared = self.options.get("deterministic")
         self.outstanding = Outstanding()
+        observations = problem.read_observations(observations, space, goal)
         run = self.run = Run(
-            space=space.domain.ready(starts),
+            space=space.domain.ready(starts, observations.X),
             starts=starts,
             maximize=check_flag("maximize", maximize),
             goal=goal,
@@ -90,7 +91,7 @@ class Study:
             batch_size=check_count("batch_size", self.options.get("batch_size", workers)),
             common_random_numbers=check_flag("common_random_numbers", common),
             rng=np.random.default_rng(self.seed),
-            observations=problem.read_observations(observations, space, goal),
+            observations=observations,
             device=problem.read_device(device),
             declared=None if declared is None else check_flag("deterministic", declared),
             shares_blocks=bool(common) and kind.prefers_common_random_numbers,
@@ -100,7 +101,7 @@ class Study:
         if run.space.feasible is not None:
             run.space.feasible = partial(in_callers_modes, run.space.feasible)
         problem.check_support(self.name, kind, run)
-        if not len(starts):
+        if not len(starts) or run.space.walk is not None:
             run.space.sample(1, 0)  # fails now, and not in mid-run, if nothing is feasible
         self.streams = Streams(self.seed, run.observations.replications, run.common_random_numbers)
         if run.common_random_numbers and not run.shares_blocks:

@@ -57,6 +57,11 @@ class Cube:
             rows = (polytope.low == polytope.high) & ~polytope.A[:, space.log].any(-1)
             normals = (polytope.A * space.width)[rows][:, self.variable]
             self._along = np.eye(self.dim) - np.linalg.pinv(normals) @ normals
+        if space.walk is not None:
+            U = self.encode(space.walk.points)
+            least = np.maximum(self.steps(U[0]) * 12**-0.5, _INSIDE)
+            self.center = np.where(self.is_ordered, U.mean(0), self.center)
+            self.sd = np.where(self.is_ordered, np.maximum(U.std(0), least), self.sd)
 
     def encode(self, X: np.ndarray) -> np.ndarray:
         if self.is_plain:
@@ -119,6 +124,11 @@ class Cube:
         out[out] = ~space.contains(X[out])
         U = self.encode(X)
         beyond, within = U[out], np.tile(anchor, (out.sum(), 1))
+        if space.walk is not None and out.any():
+            # Nearly all of the way to the anchor is outside a thin region, so aim across it.
+            nearer = space.walk.nearer(space, X[out])
+            fits, nearer = space.contains(nearer)[:, None], self.encode(nearer)
+            beyond, within = np.where(fits, beyond, nearer), np.where(fits, nearer, within)
         for _ in range(_BISECTIONS if out.any() else 0):
             middle = self._repaired((beyond + within) / 2)
             fits, middle = space.contains(middle)[:, None], self.encode(middle)

@@ -9,16 +9,23 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from botorch_ext.settings import SETTINGS
 from botorch_ext.space.conditions import Conditions
 from botorch_ext.space.polytope import Polytope
 from botorch_ext.space.variables import Categorical, Choice, Real, Variable
+from botorch_ext.space.walk import Walk
 
 # Finite boxes up to this size are searched point by point when draws find too few feasible ones.
 _MAX_ENUMERATED = 1_000_000
 _MAX_DRAWS, _MAX_WALKED = 2**17, 2**11
+_IDLE_WALKS = 3  # in a row that find nothing new, after which a sample stays short
 _ROOM = 1.5  # how far a design reaches from `x0` towards an infinite bound, in units of its size
 FAR = 1e6  # times the design's width: where a search for an unbounded optimum ends
 _DIGITS = 12  # of a decimal step's multiples, so that three steps of 0.1 are 0.3
+_EQUALITY = (
+    "An equality between continuous variables is never met by chance, so give it as a `Linear` "
+    "constraint."
+)
 
 
 class Domain:
@@ -41,6 +48,7 @@ class Domain:
     """
 
     conditions: Conditions | None = None  # for the pickles of earlier releases
+    _known: np.ndarray | None = None
 
     def __init__(
         self,
@@ -70,9 +78,16 @@ class Domain:
         if limits is not None:
             self.polytope = Polytope(*limits, self.box, np.stack([self._origin, self.step]))
 
-    def ready(self, starts: np.ndarray) -> Self:
-        """A copy for a run, whose `box` fits the constraints, or else surrounds `starts`."""
+    def ready(self, starts: np.ndarray, sites: np.ndarray | None = None) -> Self:
+        """A copy for a run, whose `box` fits the constraints, or else surrounds `starts`.
+
+        Those and any feasible `sites` also show where a tiny feasible region lies.
+        """
         twin = copy.copy(self)
+        if self.feasible is not None:
+            twin._known = np.vstack(
+                [starts.reshape(-1, self.dim), *([] if sites is None else [sites])]
+            )
         box = self.box if self.polytope is None else self.polytope.extent
         if len(starts):
             room = _ROOM * np.maximum(
@@ -80,7 +95,8 @@ class Domain:
             )
             box = np.where(np.isfinite(box), box, [starts.min(0) - room, starts.max(0) + room])
         twin.box = self.on_grid(box) if np.isfinite(box).all() else box
-        vars(twin).pop("_walker", None)
+        for cached in ("_walker", "walk"):
+            vars(twin).pop(cached, None)
         return twin
 
     @property
@@ -126,6 +142,29 @@ class Domain:
             grid = self.conditions.grid([values[:count, j] for j, count in enumerate(shape)])
         return grid[self.contains(grid)]
 
+    @cached_property
+    def walk(self) -> Walk | None:
+        """What stands in for random draws if the rule rejects nearly all, and a point is known."""
+        from scipy.stats import qmc
+
+        if self.feasible is None or self.box_size <= _MAX_ENUMERATED:
+            return None
+        rng, found, tried = np.random.default_rng(0), np.empty((0, self.dim)), 0
+        sobol = qmc.Sobol(self.dim, rng=rng)
+        while sobol.num_generated < _MAX_DRAWS:
+            X = self.snap(self.from_unit(sobol.random(max(128, sobol.num_generated))))
+            X = self.repair(self._walked(X, rng))
+            tried += len(X) if self.polytope is None else self.polytope.holds(X).sum()
+            found = np.vstack([found, X[self.contains(X)]])
+            if len(found) >= SETTINGS.rare_hits:
+                return None
+        if len(found) * _MAX_DRAWS > SETTINGS.rare_hits * tried:  # the constraints are the cause
+            return None
+        is_surveyed = len(found) >= SETTINGS.surveying_hits
+        if self._known is not None:
+            found = np.vstack([found, self._known[self.contains(self._known)]])
+        return Walk(self, distinct_rows(found), is_surveyed) if len(found) else None
+
     def is_active(self, X: np.ndarray) -> NDArray[np.bool_]:
         """Whether each variable applies at each point of `X` (`... x d`), which is on the grid."""
         if self.conditions is None:
@@ -152,6 +191,8 @@ class Domain:
         from scipy.stats import qmc  # slow to import, and workers never need it
 
         rng = np.random.default_rng(rng)
+        if self.walk is not None:
+            return self.cast(self._sample_by_walk(self.walk, n, rng))
         found = self._spread(self.hypercube(n, rng), rng)
         if len(found) < n and self.box_size > 4 * n:
             sobol, size = qmc.Sobol(self.dim, rng=rng), 2 ** math.ceil(math.log2(max(n, 64)))
@@ -164,9 +205,9 @@ class Domain:
             found = distinct_rows(np.vstack([found, rng.permutation(self.points)]))
         if not len(found):
             raise ValueError(
-                "Found no feasible point: `feasible` rejected every point tried. Check the rule "
-                "and tighten `bounds` around the feasible region. An equality between continuous "
-                "variables is never met by chance, so give it as a `Linear` constraint."
+                "Found no feasible point: `feasible` rejected every point tried. Check the rule. "
+                "If the feasible region is tiny, give the run a point of it as `x0`, or tighten "
+                f"`bounds` around it. {_EQUALITY}"
             )
         return self.cast(found[:n])
 
@@ -250,17 +291,38 @@ class Domain:
     def admit(self, X: np.ndarray) -> np.ndarray:
         """The distinct feasible points among the rows of `X`, once repaired."""
         X = distinct_rows(self.repair(X))
-        return X[self.contains(X)]
+        inside = self.contains(X)
+        if self.walk is None or inside.all():
+            return X[inside]
+        X[~inside] = self.walk.nearer(self, X[~inside])
+        inside[~inside] = self.contains(X[~inside])
+        return distinct_rows(X[inside])
+
+    def _sample_by_walk(self, walk: Walk, n: int, rng: np.random.Generator) -> np.ndarray:
+        if walk.is_stuck:
+            raise ValueError(
+                "`feasible` rejects every change of a continuous variable from the points that are "
+                f"known to meet it. Check the rule. {_EQUALITY}"
+            )
+        found, idle = np.empty((0, self.dim)), 0
+        while len(found) < n and idle < _IDLE_WALKS:
+            more = distinct_rows(np.vstack([found, walk.sample(self, max(n, 16), rng)]))
+            found, idle = more, 0 if len(more) > len(found) else idle + 1
+        return found[:n]
+
+    def _walked(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`X`, in which a walk within the linear constraints has replaced the points beyond one."""
+        if self.polytope is not None:
+            broken, used = ~self.polytope.holds(X), self.polytope.A.any(0)
+            X[broken] = np.where(used, self._walker.walk(broken.sum(), rng), X[broken])
+        return X
 
     def _spread(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Feasible points for some of `box`. A walk replaces any beyond a constraint."""
-        if self.polytope is None:
-            return self.admit(X)
-        broken, used = ~self.polytope.holds(X), self.polytope.A.any(0)
-        X[broken] = np.where(used, self._walker.walk(broken.sum(), rng), X[broken])
-        if len(found := self.admit(X)):
+        """Feasible points for some of `box`."""
+        X = self._walked(X, rng)
+        if len(found := self.admit(X)) or self.polytope is None:
             return found
-        programmed = self._walker.programmed(rng)
+        programmed, used = self._walker.programmed(rng), self.polytope.A.any(0)
         return self.admit(np.where(used, programmed, X[rng.integers(len(X), size=len(programmed))]))
 
     @cached_property

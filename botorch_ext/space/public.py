@@ -26,7 +26,8 @@ class Space:
             ends are included, and `low == high` fixes a variable. One with a `when` is left out of
             the points at which it does not apply.
         integer: Whether all the pairs are integer variables, or which, by index or by name.
-        feasible: Takes one point, as the simulator does, and says whether it may be simulated.
+        feasible: Takes one point, as the simulator does, and says whether it may be simulated. If
+            it accepts only a tiny region, a run needs a point of that as `x0`.
         constraints: `Linear` constraints, or SciPy's `LinearConstraint`.
 
     Example:
@@ -174,7 +175,7 @@ def _limits(
         if variable.when and column.any():
             raise ValueError(
                 f"A `Linear` constraint names {key!r}, which has a value only when "
-                f"{variable.when}. Give the rule as `feasible`, which can say what holds without it."
+                f"{variable.when}. Give the rule as `feasible`, which can allow for that."
             )
     low = [-math.inf if c.low is None else c.low for c in constraints]
     return A, np.array(low), np.array([math.inf if c.high is None else c.high for c in constraints])
