@@ -4,9 +4,11 @@ import io
 import itertools
 import json
 import pickle
+import shutil
 
 import numpy as np
 import pytest
+from helpers import DATA
 
 from botorch_ext import (
     Categorical,
@@ -138,6 +140,13 @@ def test_a_journal_resumes_and_knows_its_conditions(tmp_path):
     for change in ({"period": Real(1, 30, when=LEVEL)}, {"size": Categorical([8, 16, 64, 100])}):
         with pytest.raises(JournalError, match="different `space`"):
             minimize(cost, VARIABLES | change, 40, journal=path, **run)
+
+
+def test_a_stored_journal_still_resumes(tmp_path):
+    path = shutil.copy(DATA / "journal-v3-conditional.jsonl", tmp_path)
+    found = minimize(lambda x, rng: 1 / 0, SPACE, 24, method="random", x0=START, journal=path)
+    np.testing.assert_array_equal(read_journal(path).X, found.observations.X)
+    assert found.replications == 24
 
 
 def test_ask_and_tell():

@@ -31,7 +31,7 @@ class Walk:
     """
 
     def __init__(self, space: "Domain", starts: np.ndarray, is_surveyed: bool) -> None:
-        rng, trail = np.random.default_rng(0), []
+        rng, trail = np.random.default_rng(0), list[np.ndarray]()
         X = np.resize(rng.permutation(starts), (max(SETTINGS.walkers, len(starts)), space.dim))
         X = first = X[: 2 * SETTINGS.walkers]
         self._ends = np.stack([starts.min(0), starts.max(0)])
