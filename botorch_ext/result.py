@@ -62,7 +62,8 @@ class Result:
             this. It is infinite where the data cannot support a bound, and a caveat then says why.
             Only `auto` gives one.
         gap_scope: A dip that fills less than this share of the space may have had no site, and is
-            then no part of `gap`. A larger one has one in 95% of runs. NaN if `gap` is infinite.
+            then no part of `gap`. A round one of this size has one at 95% of its possible
+            places. NaN if `gap` is infinite.
         local_gap: The same bound within the basin of `x`. It is infinite while the search has not
             reached that basin's bottom.
         basins: The local optima that were found: `x`, and then the others from the best down.

@@ -105,6 +105,16 @@ class Settings:
     settled_share: float = 1e-5  # this share of its first scale, and any region at its square
     settled_rounding: float = 1e-4  # or by this share of the block effect
 
+    # A feasible region that random draws seldom hit
+    rare_hits: int = 64  # of 2**17 draws, below which a walk maps it
+    surveying_hits: int = 16  # of those draws, which show the whole region however it is shaped
+    walkers: int = 128
+    walk_steps: int = 20  # times d + 4
+    most_walk_steps: int = 400
+    walk_moves: tuple[float, float, float] = (0.15, 0.15, 0.7)  # one variable, a few, a main axis
+    convex_share: float = 0.8  # of the walkers' midpoints must be feasible for a finite gap
+    thin_region: float = 0.2  # times the variables' own spreads: a direction narrower than this
+
     # Failures and limits
     barrier_bend: float = 0.3  # more lets the edge of the failing sites curve more tightly
     safe_clearance: float = 0.95  # from that edge, for a centre or an answer
@@ -181,7 +191,7 @@ class Settings:
     sites_a_variable: int = 10  # well spread, without which the gap is infinite
     plateau_sites: int = 4  # times as many on a plateau
     well_depth: float = 4.0  # interquartile ranges below the median, which make a basin a well
-    well_sites: float = 12.0  # spread sites that must be due in its lower half
+    narrower_well: float = 0.25  # of its lower half's volume: one so small must have had a site
     basin_edge: float = 0.95  # of a shell's radius, beyond which a minimum may lie outside it
     most_unresolved: float = 0.75  # of the response's variance
     gap_caution: float = 1.1  # multiplies the standard deviations, which leave out misfit

@@ -13,6 +13,10 @@ from botorch_ext.trust_region.merit import Merit
 # Each follows "`gap` is infinite, because".
 _MORE = "A larger `budget` would make it finite."
 UNBOUNDED = "no data can speak for an unbounded space. Finite bounds would make it finite."
+UNMAPPED = (
+    "the feasible region is too curved or broken to map. Variables in which it is wide or flat "
+    "would make it finite."
+)
 UNTRUSTED = "the outputs can support no claim. Another caveat has the cause and the cure."
 INFEASIBLE = "x was not shown to be feasible. It needs an answer that meets `subject_to`."
 NOT_YET = "the run has not yet looked at it. A finished run does."
@@ -31,15 +35,13 @@ MANY_OPTIMA = (
 )
 
 
-def spread_sites(evidence: Evidence, pool: np.ndarray) -> float:
-    """The run's sites as `support.spread_sites` counts them, or infinity if none is missing."""
-    is_complete = len(evidence.sites) >= evidence.run.space.box_size
-    return math.inf if is_complete else support.spread_sites(evidence.sites, pool)
-
-
 def scope(evidence: Evidence, pool: np.ndarray) -> float:
-    """The share of the space that all the spread sites would miss in 5% of runs."""
-    return 1 - MISS ** (1 / spread_sites(evidence, pool))
+    """The share of the space that a ball must fill to hold a site at 95% of its centres."""
+    if len(evidence.sites) >= evidence.run.space.box_size:
+        return 0.0
+    centers, sites = pool[: SETTINGS.gap_points], evidence.sites[:: 1 + len(evidence.sites) // 4000]
+    reach = cdist(centers, sites).min(-1, keepdims=True)
+    return float(np.quantile((cdist(centers, pool) <= reach).mean(-1), 1 - MISS))
 
 
 def never_run(evidence: Evidence, pool: np.ndarray) -> np.ndarray:
@@ -57,18 +59,20 @@ def may_hide_wells(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: f
     if median - lowest < SETTINGS.well_depth * (high - low):
         return False
     share = (mean < (median + lowest) / 2).mean()
-    return bool(max(share, 0.5 / len(pool)) * spread_sites(evidence, pool) < SETTINGS.well_sites)
+    return bool(scope(evidence, pool) > SETTINGS.narrower_well * share)
 
 
 def doubt(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> str | None:
     """Why the sites cannot support a bound over the space that `pool` covers, if they cannot."""
     if not evidence.run.space.is_bounded:
         return UNBOUNDED
+    if (walk := evidence.run.space.walk) is not None and walk.is_partial:
+        return UNMAPPED
     if len(never_run(evidence, pool)):
         return NEVER_RUN
     moments = whole.objective.moments(pool[: SETTINGS.gap_points])
     if (wanted := support.sites_wanted(*moments, evidence.cube.dim)) == math.inf:
         return UNRESOLVED
-    if (sites := spread_sites(evidence, pool)) < (wanted := min(wanted, 0.8 * len(pool))):
-        return FEW_SITES.format(math.floor(sites), wanted)
+    if not support.has_sites(evidence.sites, pool, wanted):
+        return FEW_SITES.format(math.floor(support.spread_sites(evidence.sites, pool)), wanted)
     return WELLS if may_hide_wells(evidence, whole, pool, lowest) else None

@@ -73,7 +73,7 @@ def find_bound(
         if (found := _Shell(evidence, merit, inner, u).regrets(pool, widths, rng)) is not None:
             is_worse = found[0] > regrets
             regrets[is_worse], points[is_worse] = found[0][is_worse], found[1][is_worse]
-        numbers = np.where(evidence.cube.is_ordered, points, merit.ellipsoid.center)
+        numbers = np.where(_numbers(merit), points, merit.ellipsoid.center)
         is_out = merit.ellipsoid.radius(numbers) > SETTINGS.basin_edge * SETTINGS.shell_edge
         is_held = is_out.mean() <= risk if merit.is_local else evidence.run.space.is_bounded
         if is_held and local_gap == math.inf:
@@ -90,8 +90,13 @@ def find_bound(
 
 def _narrowness(merit: Merit) -> float:
     """How many times narrower than the cube its region is, on average."""
-    ratios = (merit.cube.sd / merit.ellipsoid.sd)[merit.cube.is_ordered]
+    ratios = (merit.cube.sd / merit.ellipsoid.sd)[_numbers(merit)]
     return math.exp(np.log(ratios).clip(0).mean()) if len(ratios) else math.inf
+
+
+def _numbers(merit: Merit) -> np.ndarray:
+    """The axes along which its region can be narrow."""
+    return merit.cube.is_ordered & merit.cube.is_active(merit.ellipsoid.center)
 
 
 def _shells(evidence: Evidence, region: TrustRegion, local: Merit, whole: Merit) -> Iterator[Merit]:

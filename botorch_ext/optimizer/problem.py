@@ -12,6 +12,7 @@ from botorch_ext.objectives.goal import CONFIDENCE, Goal
 from botorch_ext.observations import BLOCK, Observations
 from botorch_ext.run import Run
 from botorch_ext.space import Space, distinct_rows
+from botorch_ext.space.variables import Choice
 
 
 def read_starts(x0: Any, space: Space) -> np.ndarray:
@@ -37,7 +38,8 @@ def read_observations(observations: Observations | None, space: Space, goal: Goa
             "`Observations.from_frame`."
         )
     own = observations.within(space)
-    categories, X = space.domain.categories, own.X
+    X = own.X
+    categories = np.array([len(v.choices) if isinstance(v, Choice) else 0 for v in space.variables])
     is_choice = (X >= 0) & (categories > X) & (X % 1 == 0)
     misplaced = ((space.domain.log & (X <= 0)) | ((categories > 0) & ~is_choice)).any(0)
     if misplaced.any():
@@ -109,10 +111,17 @@ def check_support(name: str, kind: type[Method], run: Run) -> None:
         Trait.CONFIDENCE: run.goal.confidence != CONFIDENCE,
     }
     _refuse(name, kind, {trait for trait, is_present in present.items() if is_present})
-    if run.goal.tolerance is not None and run.goal.scope == "global" and not space.is_bounded:
+    must_cover = run.goal.tolerance is not None and run.goal.scope == "global"
+    if must_cover and not space.is_bounded:
         raise ValueError(
             "No data can show that an unbounded space holds no better point, so `tolerance` could "
             'never be met. Give finite `bounds` or `scope="local"`, or leave `tolerance` out.'
+        )
+    if must_cover and space.walk is not None and space.walk.is_partial:
+        raise ValueError(
+            "The region that `feasible` accepts is too curved or broken to map, so `tolerance` "
+            "could never be met. Choose variables in which it is wide or flat, or leave "
+            "`tolerance` out."
         )
 
 

@@ -13,6 +13,10 @@ from botorch_ext.run import Run
 from botorch_ext.space import Space
 
 _TAMED = "Some outputs look like penalties. `model` is not to be trusted where they occur."
+_WALKED = (
+    "`feasible` accepts too little of the box for random draws, so the search and `gap` cover only "
+    "what a walk from the known feasible points has reached. Give an `x0` in each separate part."
+)
 _UNLIMITED = (-math.inf, math.inf)
 
 
@@ -34,6 +38,8 @@ def result(
     caveats = [*answer.caveats, *([run.caveat] if run.caveat else [])]
     if answer.model is not None and penalised(run).any():
         caveats.append(_TAMED)
+    if run.space.walk is not None:
+        caveats.append(_WALKED)
     outputs = _outputs(run, answer)
     caveats += _incomplete(run, answer)
     if last.feasibility < goal.confidence:

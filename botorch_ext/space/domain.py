@@ -9,24 +9,33 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from botorch_ext.settings import SETTINGS
+from botorch_ext.space.conditions import Conditions
 from botorch_ext.space.polytope import Polytope
-from botorch_ext.space.variables import Categorical, Real, Variable
+from botorch_ext.space.variables import Categorical, Choice, Real, Variable
+from botorch_ext.space.walk import Walk
 
 # Finite boxes up to this size are searched point by point when draws find too few feasible ones.
 _MAX_ENUMERATED = 1_000_000
 _MAX_DRAWS, _MAX_WALKED = 2**17, 2**11
+_IDLE_WALKS = 3  # in a row that find nothing new, after which a sample stays short
 _ROOM = 1.5  # how far a design reaches from `x0` towards an infinite bound, in units of its size
 FAR = 1e6  # times the design's width: where a search for an unbounded optimum ends
 _DIGITS = 12  # of a decimal step's multiples, so that three steps of 0.1 are 0.3
+_EQUALITY = (
+    "An equality between continuous variables is never met by chance, so give it as a `Linear` "
+    "constraint."
+)
 
 
 class Domain:
     """A box of numbers, some on a grid, cut by linear constraints and by a rule.
 
     Args:
-        variables: The variables. A category is its index.
+        variables: The variables. A category or an ordinal value is its index.
         limits: The `m x d` coefficients and the `m` lower and upper limits of the constraints.
         feasible: Says of one row of numbers whether it may be simulated.
+        conditions: Where each variable is active, unless all always are.
 
     Attributes:
         lower: The least values, which may be infinite. `upper` has the greatest.
@@ -38,20 +47,24 @@ class Domain:
         polytope: The linear constraints, if there are any.
     """
 
+    conditions: Conditions | None = None  # for the pickles of earlier releases
+    _known: np.ndarray | None = None
+
     def __init__(
         self,
         variables: Sequence[Variable],
         limits: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
         feasible: Callable[[np.ndarray], bool] | None = None,
+        conditions: Conditions | None = None,
     ) -> None:
-        self.dim, self.feasible = len(variables), feasible
+        self.dim, self.feasible, self.conditions = len(variables), feasible, conditions
         self.categories = np.array(
             [len(v.choices) if isinstance(v, Categorical) else 0 for v in variables]
         )
         self.integer = np.array([not isinstance(v, Real) for v in variables])
         columns = [
             (0, len(v.choices) - 1, 1, 0)
-            if isinstance(v, Categorical)
+            if isinstance(v, Choice)
             else (v.low, v.high, v.step or 0, v.log)
             for v in variables
         ]
@@ -65,23 +78,38 @@ class Domain:
         if limits is not None:
             self.polytope = Polytope(*limits, self.box, np.stack([self._origin, self.step]))
 
-    def ready(self, starts: np.ndarray) -> Self:
-        """A copy for a run, whose `box` fits the constraints, or else surrounds `starts`."""
+    def ready(self, starts: np.ndarray, sites: np.ndarray | None = None) -> Self:
+        """A copy for a run, whose `box` fits the constraints, or else surrounds `starts`.
+
+        Those and any feasible `sites` also show where a tiny feasible region lies.
+        """
         twin = copy.copy(self)
+        if self.feasible is not None:
+            twin._known = np.vstack(
+                [starts.reshape(-1, self.dim), *([] if sites is None else [sites])]
+            )
         box = self.box if self.polytope is None else self.polytope.extent
         if len(starts):
             room = _ROOM * np.maximum(
                 np.abs(starts).max(0), np.where(self.log, 0, np.maximum(self.step, 1))
             )
             box = np.where(np.isfinite(box), box, [starts.min(0) - room, starts.max(0) + room])
-        twin.box = self.snap(box) if np.isfinite(box).all() else box
-        vars(twin).pop("_walker", None)
+        twin.box = self.on_grid(box) if np.isfinite(box).all() else box
+        for cached in ("_walker", "walk"):
+            vars(twin).pop(cached, None)
         return twin
 
     @property
     def width(self) -> np.ndarray:
         """The edge lengths of `box`, with 1 for fixed variables so that it can divide."""
         return np.where(self.box[1] > self.box[0], self.box[1] - self.box[0], 1.0)
+
+    @property
+    def middle(self) -> np.ndarray:
+        """The middle of each range on its own scale. An open range has its finite end, or 0."""
+        low, high = np.where(np.isfinite(self.upper - self.lower), self.box, self._origin)
+        geometric = np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
+        return self.on_grid(np.where(self.log, geometric, low / 2 + high / 2))
 
     @property
     def is_bounded(self) -> bool:
@@ -99,15 +127,53 @@ class Domain:
         spans = self.box[1] - self.box[0]
         if (spans[self.step == 0] > 0).any() or not self.is_bounded:
             return math.inf
-        return math.prod((spans / self._unit + 1).round().tolist())
+        sizes = (spans / self._unit + 1).round().tolist()
+        return math.prod(sizes) if self.conditions is None else self.conditions.count(sizes)
 
     @cached_property
     def points(self) -> np.ndarray:
         """Every feasible point of a finite box, in lexicographic order. Check `box_size` first."""
         shape = ((self.box[1] - self.box[0]) / self._unit + 1).round().astype(int)
-        steps = np.stack(np.unravel_index(np.arange(shape.prod()), shape), -1)
-        grid = self.snap(self.box[0] + steps * self.step)
+        if self.conditions is None:
+            steps = np.stack(np.unravel_index(np.arange(shape.prod()), shape), -1)
+            grid = self.snap(self.box[0] + steps * self.step)
+        else:
+            values = self.on_grid(self.box[0] + np.arange(shape.max())[:, None] * self.step)
+            grid = self.conditions.grid([values[:count, j] for j, count in enumerate(shape)])
         return grid[self.contains(grid)]
+
+    @cached_property
+    def walk(self) -> Walk | None:
+        """What stands in for random draws if the rule rejects nearly all, and a point is known."""
+        from scipy.stats import qmc
+
+        if self.feasible is None or self.box_size <= _MAX_ENUMERATED:
+            return None
+        rng, found, tried = np.random.default_rng(0), np.empty((0, self.dim)), 0
+        sobol = qmc.Sobol(self.dim, rng=rng)
+        while sobol.num_generated < _MAX_DRAWS:
+            X = self.snap(self.from_unit(sobol.random(max(128, sobol.num_generated))))
+            X = self.repair(self._walked(X, rng))
+            tried += len(X) if self.polytope is None else self.polytope.holds(X).sum()
+            found = np.vstack([found, X[self.contains(X)]])
+            if len(found) >= SETTINGS.rare_hits:
+                return None
+        if len(found) * _MAX_DRAWS > SETTINGS.rare_hits * tried:  # the constraints are the cause
+            return None
+        is_surveyed = len(found) >= SETTINGS.surveying_hits
+        if self._known is not None:
+            found = np.vstack([found, self._known[self.contains(self._known)]])
+        return Walk(self, distinct_rows(found), is_surveyed) if len(found) else None
+
+    def is_active(self, X: np.ndarray) -> NDArray[np.bool_]:
+        """Whether each variable applies at each point of `X` (`... x d`), which is on the grid."""
+        if self.conditions is None:
+            return np.ones(np.shape(X), dtype=bool)
+        return self.conditions.is_active(X)
+
+    def canonical(self, X: np.ndarray) -> np.ndarray:
+        """`X` with each inactive variable at its one fixed value, so that a design is one site."""
+        return X if self.conditions is None else self.conditions.reset(X)
 
     def contains(self, X: np.ndarray) -> NDArray[np.bool_]:
         """Whether each point of `X` (`... x d`) is in the bounds, on the grid, and feasible."""
@@ -125,6 +191,8 @@ class Domain:
         from scipy.stats import qmc  # slow to import, and workers never need it
 
         rng = np.random.default_rng(rng)
+        if self.walk is not None:
+            return self.cast(self._sample_by_walk(self.walk, n, rng))
         found = self._spread(self.hypercube(n, rng), rng)
         if len(found) < n and self.box_size > 4 * n:
             sobol, size = qmc.Sobol(self.dim, rng=rng), 2 ** math.ceil(math.log2(max(n, 64)))
@@ -137,9 +205,9 @@ class Domain:
             found = distinct_rows(np.vstack([found, rng.permutation(self.points)]))
         if not len(found):
             raise ValueError(
-                "Found no feasible point: `feasible` rejected every point tried. Check the rule "
-                "and tighten `bounds` around the feasible region. An equality between continuous "
-                "variables is never met by chance, so give it as a `Linear` constraint."
+                "Found no feasible point: `feasible` rejected every point tried. Check the rule. "
+                "If the feasible region is tiny, give the run a point of it as `x0`, or tighten "
+                f"`bounds` around it. {_EQUALITY}"
             )
         return self.cast(found[:n])
 
@@ -200,7 +268,11 @@ class Domain:
         return np.where(self.log, np.exp(np.where(self.log, low + U * (high - low), 0)), plain)
 
     def snap(self, X: np.ndarray) -> np.ndarray:
-        """The nearest points within the bounds and on the grid."""
+        """The nearest `canonical` points within the bounds and on the grid."""
+        return self.canonical(self.on_grid(X))
+
+    def on_grid(self, X: np.ndarray) -> np.ndarray:
+        """Each variable's nearest value, whether it is active or not."""
         if self.step.any():
             is_plain = (self.step == 1) & self.integer
             steps = ((X - self._origin) / self._unit).round()
@@ -209,7 +281,7 @@ class Domain:
 
     def tidy(self, X: np.ndarray) -> np.ndarray:
         """`X` with values that miss the grid only by rounding put on it, as 0.1 + 0.2 on 0.3."""
-        snapped = self.snap(X)
+        snapped = self.on_grid(X)
         return np.where(np.abs(snapped - X) <= 1e-9 * self.step * ~self.integer, snapped, X) + 0.0
 
     def repair(self, X: np.ndarray) -> np.ndarray:
@@ -219,17 +291,38 @@ class Domain:
     def admit(self, X: np.ndarray) -> np.ndarray:
         """The distinct feasible points among the rows of `X`, once repaired."""
         X = distinct_rows(self.repair(X))
-        return X[self.contains(X)]
+        inside = self.contains(X)
+        if self.walk is None or inside.all():
+            return X[inside]
+        X[~inside] = self.walk.nearer(self, X[~inside])
+        inside[~inside] = self.contains(X[~inside])
+        return distinct_rows(X[inside])
+
+    def _sample_by_walk(self, walk: Walk, n: int, rng: np.random.Generator) -> np.ndarray:
+        if walk.is_stuck:
+            raise ValueError(
+                "`feasible` rejects every change of a continuous variable from the points that are "
+                f"known to meet it. Check the rule. {_EQUALITY}"
+            )
+        found, idle = np.empty((0, self.dim)), 0
+        while len(found) < n and idle < _IDLE_WALKS:
+            more = distinct_rows(np.vstack([found, walk.sample(self, max(n, 16), rng)]))
+            found, idle = more, 0 if len(more) > len(found) else idle + 1
+        return found[:n]
+
+    def _walked(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`X`, in which a walk within the linear constraints has replaced the points beyond one."""
+        if self.polytope is not None:
+            broken, used = ~self.polytope.holds(X), self.polytope.A.any(0)
+            X[broken] = np.where(used, self._walker.walk(broken.sum(), rng), X[broken])
+        return X
 
     def _spread(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Feasible points for some of `box`. A walk replaces any beyond a constraint."""
-        if self.polytope is None:
-            return self.admit(X)
-        broken, used = ~self.polytope.holds(X), self.polytope.A.any(0)
-        X[broken] = np.where(used, self._walker.walk(broken.sum(), rng), X[broken])
-        if len(found := self.admit(X)):
+        """Feasible points for some of `box`."""
+        X = self._walked(X, rng)
+        if len(found := self.admit(X)) or self.polytope is None:
             return found
-        programmed = self._walker.programmed(rng)
+        programmed, used = self._walker.programmed(rng), self.polytope.A.any(0)
         return self.admit(np.where(used, programmed, X[rng.integers(len(X), size=len(programmed))]))
 
     @cached_property

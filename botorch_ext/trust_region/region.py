@@ -120,7 +120,7 @@ class TrustRegion:
     def bounds(self) -> Tensor:
         """The `2 x d` corners of a box of two standard deviations around it, within the space."""
         cube, reach = self.cube, SETTINGS.box_sds * self.ellipsoid.sd * np.array([[-1], [1]])
-        corners = cube.decode(self.ellipsoid.center + reach)
+        corners = cube.space.on_grid(cube.unsnapped(self.ellipsoid.center + reach))
         is_narrowed = self.is_local & (cube.space.categories == 0)
         return self._like.new_tensor(np.where(is_narrowed, corners, cube.space.box))
 
@@ -135,7 +135,8 @@ class TrustRegion:
         _, signal, variance, noise, scale = self.progress
         variation = math.sqrt(signal + variance)
         share = scale * variation / (self._first_scale or scale)
-        is_small = self.ellipsoid.sd[self.cube.is_ordered].max(initial=0) < SETTINGS.settled_sd
+        is_number = self.cube.is_ordered & self.cube.is_active(self.ellipsoid.center)
+        is_small = self.ellipsoid.sd[is_number].max(initial=0) < SETTINGS.settled_sd
         is_rounding = variation < SETTINGS.settled_rounding * math.sqrt(noise.shift)
         return bool(is_rounding or share < SETTINGS.settled_share ** (1 if is_small else 2))
 
@@ -233,9 +234,9 @@ class TrustRegion:
         if (is_clear := barrier.clearance(draws) > 0).sum() > 5:
             draws = draws[is_clear]
         # Other categories are other responses, and say nothing of how wide the region should be.
-        draws = np.where(cube.is_ordered, draws, center)
+        draws = np.where(cube.comparable(draws, center), draws, center)
         # Moves that undo each other are no reason to grow, however long they are.
-        move = (center - ellipsoid.center) * cube.is_ordered
+        move = (center - ellipsoid.center) * cube.comparable(center, ellipsoid.center)
         drift = self._drift + SETTINGS.drift_memory * (move - self._drift)
         progress = _progress(merit, center, draws, drift)
         factor, floor = _size(merit, progress)

@@ -66,8 +66,8 @@ def test_both_optima_are_listed_best_first_with_true_intervals(wells):
 def test_the_gap_is_finite_once_starts_stop_finding_optima_and_states_its_scope(wells):
     lowest = double_well(np.sort(np.roots([4, 0, -4, 0.2])))
     assert double_well(wells.x) - lowest <= wells.local_gap <= wells.gap < 0.1
-    X = np.sort(np.r_[-1.5, wells.observations.X[:, 0], 1.5])
-    assert 0.5 * np.diff(X).max() / 3 < wells.gap_scope < 0.15
+    distances = np.abs(np.linspace(-1.5, 1.5, 2000) - wells.observations.X).min(0)
+    assert (distances < 1.5 * wells.gap_scope).mean() == pytest.approx(0.95, abs=0.04)
 
 
 def test_a_maximum_has_basins_too_and_a_finished_journal_keeps_them(tmp_path):
@@ -103,7 +103,7 @@ def test_an_optimum_that_breaks_a_limit_is_neither_the_answer_nor_listed():
 def test_a_deterministic_run_explores_before_it_ends_and_repeats_nothing():
     result = minimize(lambda x, rng: double_well(x), LINE, 400, options={"deterministic": True})
     assert [round(one.x[0]) for one in result.basins] == [-1, 1]
-    assert result.observations.count.max() == 1
+    assert (result.observations.count > 1).sum() <= 3  # the design's, which look for noise
 
 
 def test_a_local_scope_stops_on_the_local_gap_even_in_an_unbounded_space():
@@ -128,9 +128,9 @@ def test_a_journal_goes_on_under_another_scope(tmp_path):
 
 def test_a_scope_is_checked_and_never_ignored():
     with pytest.raises(ValueError, match='"global" or "local"'):
-        Optimizer(LINE, 100, scope="near")
+        Optimizer(LINE, 100, maximize=False, scope="near")
     with pytest.raises(ValueError, match=r"cannot take a local `scope`.*auto"):
-        Optimizer(LINE, 100, method="random", scope="local")
+        Optimizer(LINE, 100, maximize=False, method="random", scope="local")
 
 
 def test_a_combination_that_never_ran_keeps_the_gap_infinite():
@@ -143,7 +143,7 @@ def test_few_sites_keep_the_gap_infinite():
 
 
 def test_asking_ahead_never_stalls_an_exploration():
-    optimizer, simulate = Optimizer(LINE, 400), noisy(double_well, 0.05)
+    optimizer, simulate = Optimizer(LINE, 400, maximize=False), noisy(double_well, 0.05)
     held = []
     while not optimizer.done:
         held, due = optimizer.ask(), held

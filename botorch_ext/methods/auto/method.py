@@ -213,7 +213,7 @@ class Auto(Method):
 
     def _is_good_enough(self, stopping: Stopping) -> bool:
         """Whether an answer that was checked under other terms meets the tolerance as it stands."""
-        if (tolerance := self.run.goal.tolerance) is None:
+        if (tolerance := self.run.goal.tolerance) is None or stopping.exploration.is_unfinished:
             return False
         state = self._state()
         is_checked = state[-1].chosen_after is not None or self.run.is_deterministic
