@@ -156,6 +156,7 @@ class Settings:
     survey_sites: int = 12  # times the sites of a block
     survey_windows: tuple[float | None, ...] = (None, 0.2, 0.1, None, 0.2, 0.05)  # their sds
     probes: int = 4  # sites that are tested for a hill at a time
+    start_reach: float = 0.65  # of the way to the hill: a radius of 1 in an excursion's region
     excursions: int = 2  # from the best of those
     excursion_rounds: tuple[int, int] = (4, 10)  # at least, and at most beyond one a variable
     same_optimum: float = 1.0  # a radius, within which two regions have met

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from botorch_ext.inference.estimates import MISS
 from botorch_ext.inference.evidence import Evidence

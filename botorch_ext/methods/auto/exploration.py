@@ -232,7 +232,7 @@ class Exploration:
         rows = rows[np.argsort(losses[rows], kind="stable")]
         hills = yield from self._contests().hills(sites[rows], optima[which[rows]], self._count())
         self.starts += int((hills == 0).sum())
-        sds = hills * distances[rows] / (2 * math.sqrt(cube.dim))
+        sds = SETTINGS.start_reach * hills * distances[rows] / self.leader.region.ellipsoid.unit
         found = [Start(u, sd) for u, sd in zip(sites[rows], sds, strict=True) if sd > 0]
         self._open += found[: SETTINGS.excursions]
         self._probed |= {site.tobytes() for site in self._evidence().sites[len(sites) :]}
