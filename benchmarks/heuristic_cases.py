@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy.stats import norm
 
+from botorch_ext import minimize
 from botorch_ext.models import TrustRegionGP, UpperTailWarp
 from botorch_ext.space import distinct_rows
 from botorch_ext.trust_region import TrustRegion
@@ -243,3 +244,17 @@ def along_an_edge(seed):
         fails=fails,
     )
     return late(lambda x: abs(mean(x)), regions, 1e-3)
+
+
+# Other basins
+
+
+def rippled_bowl(seed):
+    def mean(x):
+        return (10 + (x - 0.7) ** 2 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum()
+
+    options = {"common_random_numbers": False}
+    found = minimize(
+        lambda x, rng: mean(x) + rng.normal(), [(-5, 5)] * 4, 1800, "auto", seed, options
+    )
+    return 0.1 + mean(found.x)

@@ -71,6 +71,9 @@ HEURISTICS = {
     "axes": Heuristic({"axis_points": 1}),
     "blind search": Heuristic({"blind_share": 0}),
     "same basin": Heuristic({"same_basin": 0}),
+    # Other basins
+    "exploration": Heuristic({"exploration_starts": (9, 9)}),
+    "trend": Heuristic({"rippled_optima": 10**9}, cases.rippled_bowl),
     # The answer
     "overruling": Heuristic({"overruling_errors": 1e9}),
     "disappointment": Heuristic({"disappointing_errors": 1e9}),
@@ -83,6 +86,9 @@ HEURISTICS = {
     "wide region": Heuristic({"wide_gap_caution": SETTINGS.gap_caution}),
     "shells": Heuristic({"most_shells": 0}),
     "plateau": Heuristic({"plateau_sites": 1}),
+    "wells": Heuristic({"well_depth": 1e9}),
+    "free slope": Heuristic({"free_slope": 0}),
+    "shared losses": Heuristic({"rare_loss": 1e9}),
     "fine peaks": Heuristic({"fine_caution": 0}),
     "chance detail": Heuristic({"significant_detail": -1e9}),
     "ripples": Heuristic({"ripple_depth": 0}),

@@ -155,6 +155,7 @@ class Settings:
     single_replications: int = 2500  # of exploration, for each replication that a site gets
     survey_sites: int = 12  # times the sites of a block
     survey_windows: tuple[float | None, ...] = (None, 0.2, 0.1, None, 0.2, 0.05)  # their sds
+    rippled_optima: int = 3  # from which on the bottom of the surveys' trend is a start
     probes: int = 4  # sites that are tested for a hill at a time
     start_reach: float = 0.65  # of the way to the hill: a radius of 1 in an excursion's region
     excursions: int = 2  # from the best of those

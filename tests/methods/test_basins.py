@@ -165,16 +165,6 @@ def test_a_deeper_basin_far_away_is_found_and_no_gap_or_stop_is_false():
 
 
 @pytest.mark.slow
-def test_the_bottom_of_a_rippled_trend_is_found_and_the_ripples_are_named():
-    def rastrigin(x):
-        return (10 + (x - 0.7) ** 2 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum()
-
-    runs = [minimize(noisy(rastrigin, 1), [(-5, 5)] * 4, 2500, seed=seed) for seed in range(2)]
-    assert np.mean([rastrigin(one.x) for one in runs]) < 1.7
-    assert all(len(one.basins) > 3 and why(one) for one in runs)
-
-
-@pytest.mark.slow
 def test_a_category_that_is_poor_untuned_is_tuned_before_it_is_judged():
     def mean(x):
         if x["kind"] == "plain":

@@ -13,7 +13,7 @@ from scipy import stats
 
 from botorch_ext import Observations, minimize
 from botorch_ext.allocation import region_replications
-from botorch_ext.inference import detail, doubts
+from botorch_ext.inference import coverage, detail
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.evidence import Gatherer, guess_at
 from botorch_ext.inference.forecast import Forecast
@@ -30,6 +30,7 @@ from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region import TrustRegion
 from botorch_ext.trust_region.ellipsoid import Ellipsoid
+from botorch_ext.trust_region.surface import Surface
 
 sys.path.append(str(ROOT / "benchmarks"))
 from heuristic_cases import bowl, search
@@ -221,7 +222,42 @@ def shells():
 
 def plateau():
     s = state(noisy(lambda x: -5.0 * (bowl(x) < 0.2), 0.1), sites=30)
-    return doubts.doubt(s.gather(), s.search.merit, s.search.pool, np.inf) is not None
+    return coverage.doubt(s.gather(), s.search.merit, s.search.pool, np.inf) is not None
+
+
+def wells():
+    s = state(noisy(lambda x: -np.exp(-5 * bowl(x)), 0.01), sites=60)
+    return coverage.doubt(s.gather(), s.search.merit, s.search.pool, -1.0) == coverage.WELLS
+
+
+def free_slope():
+    """The region is centred where the outputs show no slope, as a search leaves it."""
+    s = state(noisy(bowl, 0.3), sd=0.25)
+    for _ in range(3):
+        s.region = s.region.update(s.merit.objective.model, False, pace=0)
+        s.merit = s.gather().fit(s.region, None, s.search.merit)
+    return 1 / gap(s)
+
+
+def shared_losses():
+    """A loss of 50 on one stream in 25 might not strike elsewhere, and adds 2 to the mean."""
+
+    def simulate(x, rng):
+        return bowl(x) + 0.1 * rng.normal() + 50 * (rng.random() < 0.04)
+
+    result = minimize(simulate, [(0, 1)], 500)
+    surface = Surface(result.local_model, result.trust_region.cube, False)
+    return (
+        detail.shared_losses(SimpleNamespace(observations=result.observations, sign=1), surface) > 2
+    )
+
+
+def exploration():
+    def simulate(x, rng):
+        return np.cos(7 * x[0]) + 0.3 * x[0] + (0.05 + 0.1 * x[0]) * rng.normal()
+
+    options = {"common_random_numbers": False}
+    return len(minimize(simulate, [(0, 1.8)], 250, options=options).basins) == 2
 
 
 def fine_peaks():

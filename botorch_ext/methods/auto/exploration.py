@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_ext.inference import doubts
+from botorch_ext.inference import coverage
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.estimates import by_sample
 from botorch_ext.inference.evidence import Evidence
@@ -49,7 +49,8 @@ class Exploration:
 
     Attributes:
         rivals: The other optima.
-        starts: The number of starts whose optimum is known.
+        starts: The number of starts whose optimum is known. A probe that has no site worth trying
+            counts as one.
         spent: The replications that it has asked for.
     """
 
@@ -115,11 +116,11 @@ class Exploration:
     def doubt(self) -> str | None:
         """Why a better basin may well be unseen, and the cure, if it may."""
         if self._open:
-            return doubts.UNSEARCHED
+            return coverage.UNSEARCHED
         if len(self._untuned()):
-            return doubts.UNTUNED
+            return coverage.UNTUNED
         if self.rivals and self.unseen_share > SETTINGS.unseen_shares[1]:
-            return doubts.MANY_OPTIMA.format(1 + len(self.rivals), self.starts)
+            return coverage.MANY_OPTIMA.format(1 + len(self.rivals))
         return None
 
     @property
@@ -181,7 +182,7 @@ class Exploration:
             yield from self._excursion(self._open[0])
         else:
             depth = self._run.sign * self.leader.guess().mean
-            self._is_well = doubts.may_hide_wells(evidence, whole, pool, depth)
+            self._is_well = coverage.may_hide_wells(evidence, whole, pool, depth)
             is_idle = self.leader.region.is_settled and self._probed
             if self.rivals or self._is_well or is_idle:
                 yield from self._survey()
@@ -198,7 +199,7 @@ class Exploration:
         X = run.unvisited(window.sample(max(2, n, run.batch_size), run.rng).cpu().numpy())
         yield self._blocks.fresh(X, count, self._blocks.size)
         self._surveyed += [row for x in X if (row := run.observations.index(x)) is not None]
-        if len(self.rivals) > 1:
+        if 1 + len(self.rivals) >= SETTINGS.rippled_optima:
             self._open += self._trend(sd or SETTINGS.widest_sd)
 
     def _trend(self, sd: float) -> list[Start]:

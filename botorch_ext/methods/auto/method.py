@@ -9,7 +9,7 @@ import numpy as np
 from botorch_ext.acquisition.optimize import pick_within
 from botorch_ext.allocation import region_replications
 from botorch_ext.checks import check_count
-from botorch_ext.inference import doubts
+from botorch_ext.inference import coverage
 from botorch_ext.inference.evidence import Gatherer, output_runs
 from botorch_ext.inference.penalties import LARGEST
 from botorch_ext.inference.recommendation import Recommendation
@@ -139,7 +139,7 @@ class Auto(Method):
             answer = self._stopping.with_gaps(evidence, region, merit, answer, final)
             answer = answer._replace(rivals=self._stopping.exploration.estimates() if final else ())
         else:
-            answer = answer._replace(doubt=doubts.NOT_YET)
+            answer = answer._replace(doubt=coverage.NOT_YET)
         merit = self._confirmation.merit(evidence, merit)
         return answer._replace(model=True, local_model=merit.objective.model, trust_region=region)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from botorch_ext.inference import doubts
+from botorch_ext.inference import coverage
 from botorch_ext.inference.detail import shared_losses
 from botorch_ext.inference.estimates import DISCOUNT
 from botorch_ext.inference.evidence import Evidence, guess_at
@@ -99,11 +99,11 @@ class Stopping:
     ) -> Recommendation:
         """`answer` with its bounds, which are infinite unless it is feasible."""
         if not self._run.goal.accepts(answer.feasibility):
-            return answer._replace(doubt=doubts.INFEASIBLE)
+            return answer._replace(doubt=coverage.INFEASIBLE)
         u = evidence.cube.encode(answer.x)
         found = self._modelled(evidence, region, local, u, final)
         gap, local_gap, doubt, *_ = found.widened(self._unseen(local, u, answer))
-        scope = doubts.scope(evidence, self.search.pool) if final and not doubt else math.nan
+        scope = coverage.scope(evidence, self.search.pool) if final and not doubt else math.nan
         return answer._replace(gap=gap, local_gap=local_gap, gap_scope=scope, doubt=doubt)
 
     def _unseen(self, local: Merit, u: np.ndarray, answer: Recommendation) -> float:
@@ -127,7 +127,7 @@ class Stopping:
         if final:
             return self._bound(evidence, region, local, u, self._risk, wants_local=True)
         if last is None:
-            return Bound(math.inf, doubt=doubts.NOT_YET)
+            return Bound(math.inf, doubt=coverage.NOT_YET)
         mean, variance = local.objective.against_first(np.vstack([last.u, u]))
         loss = mean[1] - mean[0] - special.ndtri(self._risk) * math.sqrt(DISCOUNT * variance[1])
         return last.bound.widened(local.scale * max(0.0, float(loss)))
@@ -153,9 +153,9 @@ class Stopping:
     ) -> Bound:
         run, whole, pool = self._run, self.search.refitted(evidence), self.search.pool
         if run.caveat:
-            return Bound(math.inf, doubt=doubts.UNTRUSTED)
+            return Bound(math.inf, doubt=coverage.UNTRUSTED)
         lowest = run.sign * guess_at(local.objective, u).mean
-        doubt = self.exploration.doubt() or doubts.doubt(evidence, whole, pool, lowest)
+        doubt = self.exploration.doubt() or coverage.doubt(evidence, whole, pool, lowest)
         if doubt and not wants_local:
             return Bound(math.inf, doubt=doubt)
         found = find_bound(evidence, region, local, whole, pool, u, risk, doubt)
@@ -169,7 +169,7 @@ class Stopping:
         if self._run.goal.scope == "local":
             return
         if found.gap == math.inf:
-            self.search.steer(doubts.never_run(evidence, self.search.pool), 1.0)
+            self.search.steer(coverage.never_run(evidence, self.search.pool), 1.0)
             return
         is_over = found.regrets > tolerance
         threats = found.points[is_over & found.is_far]

@@ -31,8 +31,8 @@ NEVER_RUN = f"some combinations of categories never ran. {_MORE}"
 UNTUNED = f"some categories have not had the other variables tuned for them. {_MORE}"
 UNSEARCHED = f"a good site lies behind a hill, in a basin that has not been searched. {_MORE}"
 MANY_OPTIMA = (
-    "{} optima were found from {} starts, so others are likely. A larger `budget` or narrower "
-    "bounds would make it finite, once new starts stop finding new optima."
+    "{} optima were found, and new starts are likely to find others. A larger `budget` or narrower "
+    "bounds would make it finite, once they no longer do."
 )
 
 
