@@ -1,7 +1,7 @@
 """`auto` and its peers on functions with many optima: regret, and whether its claims are true.
 
 Runs are kept, so the command resumes. For an earlier version, set `PYTHONPATH` to its checkout and
-run the method "release". The peers need the environment of `make simulators`.
+run the methods "release" and "release, stop". The peers need the environment of `make simulators`.
 """
 
 import argparse
@@ -11,13 +11,17 @@ from pathlib import Path
 
 import common
 import numpy as np
+import rough
 from basins_suite import CASES, HELD_OUT, NOISE, TUNED, Instance
 from scipy import stats
 
 from botorch_ext import minimize
 
 HERE = Path(__file__).parent
-OURS = ("auto", "release", "stop")
+OURS = ("auto", "release", "stop", "release, stop")
+# Variables and budgets of plain bowls, on which the gap must stay finite.
+BOWLS = {f"bowl-{d}, {budget}": (d, budget) for d in (2, 4, 6) for budget in (400, 1500)}
+BOWL_TOLERANCE, BOWL_CAP = 0.3, 20_000
 
 
 def ours(problem, seed, **arguments):
@@ -85,13 +89,27 @@ METHODS = {
     "auto": ours,
     "release": ours,
     "stop": stop,
+    "release, stop": stop,
     **{f"CMA-ES, {n}": partial(ipop, n) for n in (1, 4, 10)},
     **{f"TPE, {n}": partial(tpe, n) for n in (150, 450)},
     "pglo": lambda problem, seed: (ours(problem, seed, method="pglo")[0], {}),
 }
 
 
+def run_on_bowl(name, method, seed):
+    (d, budget), stops = BOWLS[name], method.endswith("stop")
+    if method not in OURS or (stops and budget > 400):
+        return None
+    problem, tolerance = rough.bowl(d), BOWL_TOLERANCE if stops else None
+    budget = BOWL_CAP if stops else budget
+    found = minimize(problem.simulate, problem.space, budget, seed=seed, tolerance=tolerance)
+    record = {"problem": name, "method": method, "seed": seed, "regret": problem.regret(found.x)}
+    return record | {"gap": found.gap, "reason": found.stop_reason, "spent": found.replications}
+
+
 def run(name, method, seed):
+    if name in BOWLS:
+        return run_on_bowl(name, method, seed)
     problem = Instance(name, seed)
     with warnings.catch_warnings(action="ignore"):
         seconds, (x, claims) = common.timed(METHODS[method], problem, seed)
@@ -128,9 +146,19 @@ def report(title, names, runs):
         print("\nOver the release: {:.2f}. Over the best peer: {:.2f}".format(*stats.gmean(ratios)))
 
 
+def report_bowls(runs):
+    common.header("Bowl", "Gaps", "Release's", "Stops", "Release's", "Their cost", "Release's")
+    for name in BOWLS:
+        own = [[r for r in runs if (r["problem"], r["method"]) == (name, m)] for m in OURS]
+        costs = (f"{np.mean([r['spent'] for r in side]):,.0f}" if side else "" for side in own[2:])
+        common.row(
+            name, *map(claims, own[:2]), *(stops(one) * bool(one) for one in own[2:]), *costs
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="*", choices=CASES, default=[*CASES])
+    parser.add_argument("--problems", nargs="*", choices=CASES | BOWLS, default=[*CASES, *BOWLS])
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=["auto", "stop"])
     parser.add_argument("--first-seed", type=int, default=8000)
     parser.add_argument("--seeds", type=int, default=10)
@@ -140,6 +168,7 @@ def main():
     runs = [r for r in runs if 0 <= r["seed"] - arguments.first_seed < arguments.seeds]
     for title, cases in (("Tuned on", TUNED), ("Held out", HELD_OUT)):
         report(title, [name for name in cases if name in arguments.problems], runs)
+    report_bowls(runs)
 
 
 if __name__ == "__main__":
