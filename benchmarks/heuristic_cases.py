@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.stats import norm
 
-from botorch_ext import minimize
+from botorch_ext import Categorical, minimize
 from botorch_ext.models import TrustRegionGP, UpperTailWarp
 from botorch_ext.space import distinct_rows
 from botorch_ext.trust_region import TrustRegion
@@ -42,7 +42,7 @@ def near_centre(rng, d=2, sd=0.05):
     return 0.5 + sd * rng.standard_normal((100, d))
 
 
-def search(simulate, region, rounds, seed, count=2, sites=8, fails=None):
+def search(simulate, region, rounds, seed, count=2, sites=8):
     """A plain loop's regions. `simulate(X, z, own)` has a stream's draws and the sites' own."""
     rng, d, data, regions = np.random.default_rng(seed), region.dim, [], []
     for block in range(rounds):
@@ -51,9 +51,7 @@ def search(simulate, region, rounds, seed, count=2, sites=8, fails=None):
         Y = np.stack([simulate(X, z, rng.standard_normal(len(X))) for z in streams], 1)
         data.append((X, Y, np.tile(count * block + np.arange(count), (len(X), 1))))
         X, Y, labels = map(np.vstack, zip(*data, strict=True))
-        bad = np.zeros(len(X), dtype=bool) if fails is None else fails(X)
-        model = fitted(X[~bad], Y[~bad], region, labels[~bad])
-        regions.append(region := region.update(model, False, failed=torch.tensor(X[bad]), seed=rng))
+        regions.append(region := region.update(fitted(X, Y, region, labels), False, seed=rng))
     return regions
 
 
@@ -229,24 +227,17 @@ def shared_kinks(seed):
     return late(mean, search(simulate, cube(3).around([0.5] * 3), 14, seed, count=4))
 
 
-def along_an_edge(seed):
+def many_categories(seed):
+    rng, space = np.random.default_rng(seed), {name: Categorical(range(4)) for name in "abcdef"}
+    costs, whole = rng.permuted(np.tile(np.arange(4.0), (6, 1)), axis=1), TrustRegion(space)
+
     def mean(X):
-        return bowl(X, np.array([0.8, 0.6, 0.7])) - 1.2
+        return costs[np.arange(6), X.astype(int)].sum(-1)
 
-    def fails(X):
-        return X.sum(-1) > 1.5
-
-    regions = search(
-        lambda X, z, own: mean(X) + 0.01 * own,
-        cube(3).around([0.2, 0.7, 0.5], 0.1),
-        12,
-        seed,
-        fails=fails,
-    )
-    return late(lambda x: abs(mean(x)), regions, 1e-3)
-
-
-# Other basins
+    region = whole.around(costs.argmax(-1))
+    X = distinct_rows(region.sample(80, rng).numpy())
+    model = fitted(X, mean(X)[:, None] + 0.1 * rng.standard_normal((len(X), 2)), region)
+    return 1 + mean(region.update(model, False, seed=rng).center.numpy())
 
 
 def rippled_bowl(seed):

@@ -55,7 +55,7 @@ HEURISTICS = {
     "inner draws": Heuristic({"inner_distance": 1.0}, cases.shared_kinks),
     "orthogonal draws": Heuristic({"is_orthogonal": False}, cases.slopes_from_one_round),
     "mirrored draws": Heuristic({"mirror_margin": 1e9}, cases.draws_beside_a_bound),
-    "sideways moves": Heuristic({"random_moves": 0}, cases.along_an_edge),
+    "random moves": Heuristic({"random_moves": 0}, cases.many_categories),
     "cautious steps": Heuristic({"step_caution": 0}, cases.steps_on_noise),
     "drift": Heuristic({"drift_memory": 1.0}, cases.drift_at_rest),
     "shared noise": Heuristic({"least_own_share": 1.0}, cases.shared_slopes),

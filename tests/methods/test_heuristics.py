@@ -231,12 +231,8 @@ def wells():
 
 
 def free_slope():
-    """The region is centred where the outputs show no slope, as a search leaves it."""
-    s = state(noisy(bowl, 0.3), sd=0.25)
-    for _ in range(3):
-        s.region = s.region.update(s.merit.objective.model, False, pace=0)
-        s.merit = s.gather().fit(s.region, None, s.search.merit)
-    return 1 / gap(s)
+    """The noise grows along the variable, so each stream tilts all its sites."""
+    return 1 / short_run(600).gap
 
 
 def shared_losses():
