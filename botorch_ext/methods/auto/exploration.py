@@ -243,6 +243,7 @@ class Exploration:
         run, cube, blocks = self._run, self._cube, self._blocks
         track = Track(self._region_at(start), self._search.merit)
         is_known, level = False, run.sign * self.leader.guess().mean
+        width = track.region.width
         for step in range(SETTINGS.excursion_rounds[1] + cube.dim):
             count = self._count() * (1 + (step >= SETTINGS.excursion_rounds[1] // 2))
             n = max(blocks.size, math.ceil(run.batch_size / count))
@@ -255,7 +256,8 @@ class Exploration:
             behind = run.sign * track.guess().mean - level
             is_resting = track.region.progress.drift < SETTINGS.long_drift
             is_sharp = track.region.is_settled or abs(behind) > track.variation
-            if step + 1 >= SETTINGS.excursion_rounds[0] and is_resting and is_sharp:
+            is_full = SETTINGS.start_reach * track.region.width > width  # it would cross the hill
+            if step + 1 >= SETTINGS.excursion_rounds[0] and is_resting and (is_sharp or is_full):
                 break
         if not is_known:
             yield from self._enter(track)
