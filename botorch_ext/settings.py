@@ -156,6 +156,10 @@ class Settings:
     variances_alike: float = 3.0  # the factor within which fresh sites share a variance
     overstated: tuple[float, float] = (4.0, 50.0)  # a + b / dof times its own caps a site's prior
     surprising_chance: float = 0.1  # below which fresh outputs contradict the model's shape
+    # The log likelihood ratios against a short tail that earn a caveat: one way, and both ways.
+    tail_evidence: tuple[float, float] = (0.5, 3.0)
+    unseen_jumps: float = 2.0  # times those seen: about the next record of a tail with no variance
+    tail_outputs: int = 1000  # the nearest, by which the tail is judged
 
     # The gap
     gap_draws: int = 128

@@ -57,7 +57,7 @@ def ends(
     return float(mean - sides[0]), float(mean + sides[1])
 
 
-def half_width(half: Any, jump: float, n: Any, z: Any) -> Any:
+def half_width(half: Any, jump: Any, n: Any, z: Any) -> Any:
     """A normal interval's `half` width at `z` standard errors, widened towards unseen jumps."""
     pull = jump * z * z / (2 * n)
     return pull + np.hypot(half, pull)

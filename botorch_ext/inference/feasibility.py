@@ -1,6 +1,6 @@
 """The chance that a mean is within its limit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,14 +18,14 @@ class Excess(NamedTuple):
         variance: Their variances.
         worth: How many replications each is as good as.
         dof: The degrees of freedom of the variances.
-        jump: The size of the noise's long steps towards the limit.
+        jump: The size of the noise's long steps towards the limit, for all or for each.
     """
 
     mean: np.ndarray
     variance: np.ndarray
     worth: np.ndarray
     dof: float
-    jump: float
+    jump: Any
 
     def chance(self) -> np.ndarray:
         """That each mean is within the limit.

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from botorch_ext.inference import tails
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.estimates import DISCOUNT, MODEL_DOF, shrunk_noise
 from botorch_ext.inference.evidence import guess_at
@@ -45,7 +46,7 @@ class Forecast:
         self._is_certain = is_certain(run)
         self.dof = float((n - 1).sum() + MODEL_DOF if sites else data.count.sum() - 1)
         self._prior = 0.0 if self._is_certain else guess_at(surface, ellipsoid.center).noise
-        self._noise = np.zeros(len(sites))
+        self._noise, self._jumps = np.zeros((2, len(sites)))
         if sites and not self._is_certain:
             pooled = shrunk_noise(squares.sum(), (n - 1).sum(), self._prior)
             # Weighting by each site's own variance would favour the sites that missed their jumps.
@@ -56,17 +57,22 @@ class Forecast:
                 own,
                 pooled,
             )
+            borrowed, jumps = tails.borrowed(values)
+            own = np.maximum(own, borrowed)
             stated = data.stated[data.rows([site.x for site in sites])]
             self._noise = np.where(stated >= 0, np.maximum(stated, squares / n), own)
+            self._jumps = np.where(stated >= 0, 0.0, jumps)
         self._errors = self._noise / n
 
     def noise(self, U: np.ndarray) -> np.ndarray:
         """The variance of one replication at each point: that of the nearest fresh site, if any."""
         if not self.count:
             return np.full(len(U), self._prior)
-        return self._noise[
-            self._ellipsoid.radius(self._ellipsoid.center + U[:, None] - self._U).argmin(-1)
-        ]
+        return self._noise[self._nearest(U)]
+
+    def jumps(self, U: np.ndarray) -> np.ndarray:
+        """The size of the long steps up that the fresh outputs show, likewise."""
+        return self._jumps[self._nearest(U)] if self.count else np.zeros(len(U))
 
     def moments(
         self, U: np.ndarray, X: np.ndarray, misfit: bool = True
@@ -94,6 +100,9 @@ class Forecast:
         is_known = self._is_certain & ~np.isnan(own)
         mean = mean if self._is_certain else mean.clip(self._range[0])
         return np.where(is_known, own, mean), np.where(is_known, 0.0, variance)
+
+    def _nearest(self, U: np.ndarray) -> np.ndarray:
+        return self._ellipsoid.radius(self._ellipsoid.center + U[:, None] - self._U).argmin(-1)
 
     def _corrected(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Ordinary Kriging of the fresh means' differences from the model."""

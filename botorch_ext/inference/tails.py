@@ -1,6 +1,7 @@
 """What other sites show of the noise at one whose own replications may have missed its tail."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ def around(run: Run, row: int) -> Around:
     outputs' scatter counts as noise, up to what the nearest repeats leave likely, and so does that
     share of its skew.
     """
-    data, order = run.observations, _nearest_first(run, row)
+    data, order = run.observations, nearest_first(run, row)
     if data.count[row] >= _NEIGHBOURS or data.stated[row] >= 0:
         return Around()
     order, repeats = order[~penalised(run)[order] | (order == row)], data.count - 1
@@ -71,7 +72,7 @@ def jumps(run: Run, row: int, worth: float, chance: float = 1.0) -> tuple[float,
         return 0.0, 0.0  # with no repeat to go by, a model may yet tell noise from signal
     if not noisy.any():
         return (float(lowest[row]), 1 - float(highest[row])) if is_zero_or_one(run) else None
-    order = _nearest_first(run, row)
+    order = nearest_first(run, row)
     if not noisy[row] and (count[row] > 1 or (~noisy & (count > 1)).any()):
         longest = float((highest - lowest)[order[noisy[order]][:_WITNESSES]].max())
         below, above = lowest[noisy].min() < lowest[row], highest[noisy].max() > highest[row]
@@ -81,6 +82,21 @@ def jumps(run: Run, row: int, worth: float, chance: float = 1.0) -> tuple[float,
         _strays(count, *ends, order, worth) for ends in ((-highest, -lowest), (lowest, highest))
     )
     return max(down, below), max(up, above)
+
+
+def borrowed(samples: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's variance and upward jump, if it has missed a tail that the others show.
+
+    A sample's quartiles hardly depend on the jumps that it has met. So they tell a site that is
+    quiet from one that was lucky, and the deviations of a wider sample are scaled down to match.
+    """
+    n = np.array([len(own) for own in samples])
+    widths = np.array([np.ptp(np.quantile(own, [0.25, 0.75])) for own in samples])
+    squares, cubes = (np.array([((y - y.mean()) ** k).sum() for y in samples]) for k in (2, 3))
+    is_wider = widths > widths[:, None]
+    ratios = np.divide(widths[:, None], widths, out=np.ones(is_wider.shape), where=is_wider)
+    spread, skew = ratios**2 @ squares, ratios**3 @ (cubes * n / (n - 2).clip(1))
+    return spread / max(1, (n - 1).sum()), skew.clip(0) / np.where(spread > 0, spread, np.inf)
 
 
 def _jumps_nearby(
@@ -147,7 +163,8 @@ def is_zero_or_one(run: Run) -> bool:
     return bool(np.allclose(spread, count * mean * (1 - mean), rtol=1e-9, atol=1e-12))
 
 
-def _nearest_first(run: Run, row: int) -> np.ndarray:
+def nearest_first(run: Run, row: int) -> np.ndarray:
+    """The rows of all sites, by their distance from one."""
     return np.argsort(np.square(run.places - run.places[row]).sum(-1), kind="stable")
 
 

@@ -3,7 +3,7 @@
 import math
 
 from botorch_ext.estimate import Measured
-from botorch_ext.inference import estimates
+from botorch_ext.inference import doubts, estimates
 from botorch_ext.inference.models import OutputModels
 from botorch_ext.inference.penalties import penalised
 from botorch_ext.inference.recommendation import Recommendation
@@ -35,7 +35,7 @@ def result(
     if answer.model is not None and penalised(run).any():
         caveats.append(_TAMED)
     outputs = _outputs(run, answer)
-    caveats += _incomplete(run, answer)
+    caveats += doubts.about_noise(run, answer.x) + _incomplete(run, answer)
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
     gain = improvement(run, answer)

@@ -9,6 +9,7 @@ from botorch_ext.estimate import Measured
 from botorch_ext.inference import estimates, feasibility, tails
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.evidence import Evidence, guess_at, output_runs
+from botorch_ext.inference.extremes import may_lack_variance
 from botorch_ext.inference.feasibility import Excess
 from botorch_ext.inference.forecast import Forecast
 from botorch_ext.inference.penalties import least
@@ -162,8 +163,10 @@ class FeasibleCheck:
             jump = feasibility.jump_towards(own, limit, here, float(np.median(worth)))
             near = tails.around(own, here) if fresh else tails.Around()
             variance, dof = near.widen(variance, forecast.dof, worth)
-            jump = max(jump, limit.sign * near.jump)
-            excess.append(Excess(mean - limit.sign * limit.level, variance, worth, dof, jump))
+            jumps = forecast.jumps(U).clip(max(jump, limit.sign * near.jump))
+            if fresh and may_lack_variance(own, here):
+                jumps = SETTINGS.unseen_jumps * jumps
+            excess.append(Excess(mean - limit.sign * limit.level, variance, worth, dof, jumps))
             noises.append(np.maximum(noise, near.noise))
         return _Outlook(objective.moments(U, X)[0], excess, noises)
 
@@ -249,7 +252,7 @@ class FeasibleCheck:
         ):
             own, level = self._run.about(limit.output), limit.sign * mean[best] + limit.level
             one = estimates.by_estimate(
-                own, row, level, variance[best], dof, worth[best], jump=limit.sign * jump
+                own, row, level, variance[best], dof, worth[best], jump=limit.sign * jump[best]
             )
             if limit.sign * own.observations.mean[row] >= least(self._run, limit):
                 found[limit.output] = Measured(one.mean, one.interval)

@@ -1,0 +1,34 @@
+"""Caveats on what the noise at an answer may hide from its intervals and its feasibility."""
+
+import numpy as np
+
+from botorch_ext.inference import estimates
+from botorch_ext.inference.extremes import may_lack_variance
+from botorch_ext.run import Run
+
+_LONG_TAIL = (
+    "The noise of {} has so long a tail that it may have no variance. Its mean then depends on "
+    "outputs beyond any seen, and the claims about it may be too sure. Cap the output, or use one "
+    "with a shorter tail, such as its logarithm or whether it exceeds a level."
+)
+_FORMULA = (
+    "No repeat of {!r} has differed, so `feasibility` takes it for a formula of x. That leaves out "
+    "any event that has not happened yet, whose chance at x may be up to {:.2g} a replication. If "
+    "it is a formula, return it as `Estimate(value, 0)`. If not, raise `budget`."
+)
+
+
+def about_noise(run: Run, x: np.ndarray) -> list[str]:
+    """Names each limited output that only seems exact, and each output with too long a tail."""
+    data, row = run.observations, run.observations.index(x)
+    if row is None or run.is_deterministic:
+        return []
+    notes = []
+    for name in dict.fromkeys(limit.output for limit in run.goal.limits):
+        own = run.about(name)
+        if estimates.is_exact(own) and own.observations.stated[row] != 0:
+            notes.append(_FORMULA.format(name, estimates.rarity(own, x)))
+    runs = {repr(name): run.about(name) for name in data.outputs} or {"the output": run}
+    return notes + [
+        _LONG_TAIL.format(name) for name, own in runs.items() if may_lack_variance(own, row)
+    ]
