@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_ext.inference import detail
 from botorch_ext.inference.evidence import Evidence
-from botorch_ext.linalg import paths
+from botorch_ext.linalg import paths, support
 from botorch_ext.models.data.cells import thin
 from botorch_ext.models.data.neighborhood import most_cells
 from botorch_ext.settings import SETTINGS
@@ -35,28 +34,13 @@ class Bound(NamedTuple):
     is_far: np.ndarray = np.zeros(0, dtype=bool)
 
 
-def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:
-    """The share of a response's variance, over points with these moments, that is not known."""
-    variance = np.square(sd).mean()
-    return float(variance / (variance + mean.var() + 1e-30))
-
-
 def is_supported(evidence: Evidence, whole: Merit, pool: np.ndarray) -> bool:
-    """Whether enough sites are the nearest to some of `pool`, which is spread over the space.
-
-    A plateau says nothing of where a well might lie, so it takes several times as many. No number
-    is enough while the response between the sites is mostly unknown.
-    """
+    """Whether the sites can support a bound over the space that `pool` covers."""
     if not evidence.run.space.is_bounded or evidence.run.caveat:
         return False
-    mean, sd = whole.objective.moments(pool[: SETTINGS.gap_points])
-    if unresolved(mean, sd) > SETTINGS.most_unresolved:
-        return False
-    is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < np.median(sd)
-    wanted = SETTINGS.sites_a_variable * evidence.cube.dim * SETTINGS.plateau_sites**is_flat
-    sites = evidence.sites[:: 1 + len(evidence.sites) // 4000]
-    nearest = np.unique(cdist(pool, sites, "sqeuclidean").argmin(-1))
-    return len(nearest) >= min(wanted, 0.8 * len(pool))
+    moments = whole.objective.moments(pool[: SETTINGS.gap_points])
+    wanted = support.sites_wanted(*moments, evidence.cube.dim)
+    return support.has_sites(evidence.sites, pool, wanted)
 
 
 def find_bound(
@@ -71,9 +55,8 @@ def find_bound(
     """The bound at the point `u`, which the true gap exceeds with a chance of `risk`."""
     # Not the run's generator: to ask for a bound must not change what the search does next.
     rng, draws = np.random.default_rng(evidence.replications), SETTINGS.gap_draws
-    dof = 2 + len(whole.U) / SETTINGS.cells_a_dof
-    caution = SETTINGS.gap_caution if _narrowness(local) > 1 else SETTINGS.wide_gap_caution
-    widths = evidence.run.tensor(caution * paths.widths_for(draws, risk, dof, rng))
+    is_wide = _narrowness(local) <= 1
+    widths = evidence.run.tensor(support.widths(draws, risk, len(whole.U), is_wide, rng))
     regrets, points, inner = np.zeros(draws), np.tile(u, (draws, 1)), None
     for merit in _shells(evidence, region, local, whole):
         if (found := _Shell(evidence, merit, inner, u).regrets(pool, widths, rng)) is not None:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from botorch_ext.acquisition import RegionKnowledgeGradient
 from botorch_ext.acquisition.optimize import pick_among
 from botorch_ext.inference.evidence import Evidence
-from botorch_ext.inference.gap import unresolved
+from botorch_ext.linalg.support import unresolved
 from botorch_ext.methods.shared.candidates import along_axes, neighbours
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space import distinct_rows

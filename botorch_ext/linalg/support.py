@@ -1,0 +1,44 @@
+"""What every bound on regret asks of its sites, and how far it widens its posterior draws."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_ext.linalg import paths
+from botorch_ext.settings import SETTINGS
+
+
+def unresolved(mean: np.ndarray, sd: np.ndarray) -> float:
+    """The share of a response's variance, over points with these moments, that is not known."""
+    variance = np.square(sd).mean()
+    return float(variance / (variance + mean.var() + 1e-30))
+
+
+def sites_wanted(mean: np.ndarray, sd: np.ndarray, dim: int) -> float:
+    """The spread sites that a bound takes, given the moments at points that cover the space.
+
+    A plateau says nothing of where a well might lie, so it takes several times as many. No number
+    is enough while the response between the sites is mostly unknown.
+    """
+    if unresolved(mean, sd) > SETTINGS.most_unresolved:
+        return math.inf
+    is_flat = np.ptp(np.quantile(mean, [0.25, 0.75])) < np.median(sd)
+    return SETTINGS.sites_a_variable * dim * SETTINGS.plateau_sites**is_flat
+
+
+def has_sites(sites: np.ndarray, pool: np.ndarray, wanted: float) -> bool:
+    """Whether so many `sites` are the nearest to some of `pool`, which is spread over the space."""
+    nearest = np.unique(cdist(pool, sites[:: 1 + len(sites) // 4000], "sqeuclidean").argmin(-1))
+    return wanted < math.inf and len(nearest) >= min(wanted, 0.8 * len(pool))
+
+
+def widths(
+    draws: int, risk: float, cells: int, is_wide: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Factors on the draws of a model of so many `cells`, whose variances are only estimates.
+
+    They are larger if it `is_wide`: if no model of a narrower region has looked at the optimum.
+    """
+    caution = SETTINGS.wide_gap_caution if is_wide else SETTINGS.gap_caution
+    return caution * paths.widths_for(draws, risk, 2 + cells / SETTINGS.cells_a_dof, rng)
