@@ -42,6 +42,8 @@ HELD_OUT = {
 }
 CASES = {**TUNED_ON, **HELD_OUT}
 SMOOTH = ("branin", "camel-back", "hartman4", "goldstein-price", "hartmann3", "inventory")
+# The first two took part in the design of `optimality_gap`, and the others did not.
+ONLY_MODELLED = ("ackley2", "griewank2", "levy2", "schwefel2", "xiong", "ripples", "rosenbrock4")
 BUDGETS = np.round(40 * 1.5 ** np.arange(16)).astype(int).tolist()
 
 
@@ -122,21 +124,28 @@ def promptness(runs, names, seeds):
         common.row(name, tolerance, f"{enough:,}", f"{median:,.0f}", median / enough, prompt)
 
 
+def modelled(problem, seed):
+    """A fitted model of 15 well-spread sites a variable, the bounds, and its regret."""
+    space, sign, rng = problem.space, 1 if problem.maximize else -1, np.random.default_rng(seed)
+    X = space.sample(15 * space.dim, rng).repeat(10, 0)
+    Y = np.array([[problem.simulate(x, rng)] for x in X])
+    model = common.fit(StochasticKrigingGP(torch.tensor(X * 1.0), torch.tensor(Y)))
+    best = X[(sign * model.posterior(torch.tensor(X * 1.0)).mean).argmax()]
+    return model, torch.tensor(np.array([space.lower, space.upper])), problem.regret(best)
+
+
 def models(runs, names, seeds):
-    """`optimality_gap` on a `StochasticKrigingGP` of 15 well-spread sites a variable."""
-    common.header("Problem", "True", "Median gap", "Median regret")
-    for name in [name for name in names if name in (*SMOOTH, "gramacy-lee", "peaks")]:
-        problem, found = problem_of(name), []
-        space, sign = problem.space, 1 if problem.maximize else -1
-        for rng in map(np.random.default_rng, seeds):
-            X = space.sample(15 * space.dim, rng).repeat(10, 0)
-            Y = np.array([[problem.simulate(x, rng)] for x in X])
-            model = common.fit(StochasticKrigingGP(torch.tensor(X * 1.0), torch.tensor(Y)))
-            bounds = torch.tensor(np.array([space.lower, space.upper]))
-            best = X[(sign * model.posterior(torch.tensor(X * 1.0)).mean).argmax()]
-            found.append((optimality_gap(model, bounds, maximize=sign > 0), problem.regret(best)))
-        true = sum(regret <= gap for gap, regret in found)
-        common.row(name, f"{true}/{len(seeds)}", *np.median(found, axis=0))
+    """`optimality_gap` on a `StochasticKrigingGP`, also on problems that only this part has."""
+    common.header("Problem", "Finite", "True", "Median gap", "Median regret")
+    chosen = {name: problem_of(name) for name in names if name in (*SMOOTH, "gramacy-lee", "peaks")}
+    if names == list(CASES):
+        chosen |= {name: getattr(problems, name)() for name in ONLY_MODELLED}
+        chosen |= {name: make().problem for name, make in multimodal.HELD_OUT.items()}
+    for name, problem in chosen.items():
+        cases = (modelled(problem, seed) for seed in seeds)
+        found = [(optimality_gap(m, box, maximize=problem.maximize), r) for m, box, r in cases]
+        finite = [regret <= gap for gap, regret in found if gap < np.inf]
+        common.row(name, f"{len(finite)}/{len(seeds)}", sum(finite), *np.median(found, axis=0))
 
 
 def main():

@@ -167,6 +167,8 @@ class Settings:
     gap_anchors: int = 80
     sites_a_variable: int = 10  # well spread, without which the gap is infinite
     plateau_sites: int = 4  # times as many on a plateau
+    well_depth: float = 4.0  # interquartile ranges below the median, which make a basin a well
+    well_sites: float = 12.0  # spread sites that must be due in its lower half
     most_unresolved: float = 0.75  # of the response's variance
     gap_caution: float = 1.1  # multiplies the standard deviations, which leave out misfit
     wide_gap_caution: float = 1.45  # while noise keeps the region as wide as the space

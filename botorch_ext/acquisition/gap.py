@@ -3,12 +3,13 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import PosteriorMean
 from botorch.exceptions import UnsupportedError
-from botorch.models import MultiTaskGP
+from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.kernels import CategoricalKernel
 from botorch.models.model import Model
 from botorch.optim.utils import get_X_baseline
@@ -16,13 +17,17 @@ from gpytorch.models import ApproximateGP
 from torch import Tensor
 
 from botorch_ext.checks import check_confidence, check_flag
-from botorch_ext.linalg import paths
+from botorch_ext.linalg import paths, support
+from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem, constant_trend
+from botorch_ext.models.core.base import SimulationGP
 from botorch_ext.models.core.reader import Reader
 from botorch_ext.models.data import fill_box
+from botorch_ext.models.data.transforms import affine_map
+from botorch_ext.settings import SETTINGS
 
 _DRAWS, _SPREAD, _NEAR, _ANCHORS = 256, 1024, 256, 192
 _FEWEST_SITES, _SITES_A_VARIABLE = 8, 5  # below which a fit says too little to bound anything
-_CAUTION = 1.2  # multiplies standard deviations, for length scales that are only estimates
+_RIPPLES = np.array([0.1, 0.3, 1.0, 3.0])  # the variances to try, in that of a site's mean
 _PENALTY = 30.0  # for breaking a limit by its spread, in units of the objective's
 _ROUNDING = 4 * torch.finfo(torch.float32).eps  # of a bound, by which a site on it may miss it
 _MOST_SLACK = 0.01  # of the width, for a narrow box far from 0
@@ -34,10 +39,12 @@ def optimality_gap(
     """By how much, at most, any point within `bounds` beats the model's best site.
 
     That site is the training point within `bounds` with the best posterior mean. The bound is the
-    `confidence` quantile of its regret under posterior draws, each of which is optimised. The draws
-    are widened, since the hyperparameters are estimates. The bound is only as right as the model,
-    and is infinite with fewer than five sites a variable, or eight in all. If you look again and
-    again, raise `confidence` as you go.
+    `confidence` quantile of its regret under posterior draws, each of which is optimised. As for
+    `Result.gap`, the draws are widened, and ripples that the sites show are allowed for. It is
+    infinite with fewer than five well-spread sites a variable or eight in all, or four times that
+    on a plateau; while most of the response is unknown; and if the best site is in a well whose
+    like could lie between the sites. More well-spread sites make it finite. A well that no site has
+    touched is not in it. If you look again and again, raise `confidence` as you go.
 
     Args:
         model: A fitted model with one output and a Gaussian posterior: ours, or one of BoTorch's
@@ -87,7 +94,30 @@ def optimality_gap(
 
     margin = is_category / 2  # gives the first and last categories their full share
     spread = admit(fill_box(bounds[0] - margin, bounds[1] + margin, _SPREAD))
-    return gap_at(best, [loss], sites, spread, bounds, admit, risk)
+    return gap_at(best, [loss], sites, spread, bounds, admit, risk) + ripple_depth(model)
+
+
+@torch.no_grad()
+def ripple_depth(model: Any) -> float:
+    """What a bound must add if the sites' means scatter about the model beyond their noise."""
+    units = affine_map(getattr(model, "outcome_transform", None))
+    if isinstance(model, SimulationGP) and isinstance(process := model.process(), KrigingProcess):
+        X, system = process.X, process.system
+    elif isinstance(model, SingleTaskGP):
+        X = model.eval().train_inputs[0]
+        prior = model.likelihood(model.forward(X), X)
+        y = model.train_targets - prior.mean
+        system = KrigingSystem(prior.covariance_matrix, 0 * y, constant_trend(X), y)
+    else:
+        return 0.0
+    site = X.unique(dim=0, return_inverse=True)[1]
+    if units is None or site.max() < system.F.shape[-1]:
+        return 0.0
+    members = torch.nn.functional.one_hot(site).to(X)
+    # The variance of a site's mean, given the other sites.
+    usual = 1 / float(((system.precision() @ members) * members).sum(0).median())
+    variance = support.ripples(system, members @ members.mT, usual * _RIPPLES)
+    return SETTINGS.ripple_depth * abs(float(units[1])) * math.sqrt(variance)
 
 
 def _categorical_columns(model: Model, sites: Tensor) -> Tensor:
@@ -129,8 +159,7 @@ def gap_at(
         risk: One less the confidence.
     """
     rng, width = np.random.default_rng(0), bounds[1] - bounds[0]
-    d = max(1, int((width > 0).sum()))
-    if len(sites) < min(max(_FEWEST_SITES, _SITES_A_VARIABLE * d), len(spread)):
+    if not _is_supported(losses[0], x, sites, spread.unique(dim=0), width):
         return math.inf
     steps = 10 ** rng.uniform(-2.5, -0.5, (_NEAR, 1)) * rng.standard_normal((_NEAR, len(x)))
     pool = torch.cat([sites, spread, admit(x + width * x.new_tensor(steps))]).unique(dim=0)
@@ -139,8 +168,18 @@ def gap_at(
         float(own.mean.std(correction=0) + own.variance.mean().sqrt()) or 1.0 for own in found
     ]
     penalties = [_PENALTY * scales[0] / scale for scale in scales[1:]]
-    # Each hyperparameter takes its share of the sites.
-    widths = x.new_tensor(_CAUTION * paths.widths_for(_DRAWS, risk, 1 + len(sites) / (d + 1), rng))
+    widths = x.new_tensor(support.widths(_DRAWS, risk, len(sites), is_wide=True, rng=rng))
     ground = paths.Ground(width.diag() / 4, bounds, lambda X: (admit(X), X[:, 0].isfinite()))
     regrets = paths.regrets(losses, penalties, x, pool, widths, ground, _ANCHORS, rng)[0]
     return paths.bound(regrets.cpu().numpy(), risk)
+
+
+def _is_supported(loss: Reader, x: Tensor, sites: Tensor, spread: Tensor, width: Tensor) -> bool:
+    """Whether the sites can support a bound over the space that `spread` covers."""
+    mean, variance, _ = loss.predict(spread)
+    moments = mean.cpu().numpy(), variance.clamp_min(0).sqrt().cpu().numpy()
+    usual = max(_FEWEST_SITES, _SITES_A_VARIABLE * int((width > 0).sum()))
+    wanted = support.sites_wanted(*moments, usual)
+    wanted = max(wanted, support.sites_for_wells(moments[0], float(loss.mean(x[None]))))
+    unit = width.where(width > 0, 1.0)
+    return support.has_sites((sites / unit).cpu().numpy(), (spread / unit).cpu().numpy(), wanted)

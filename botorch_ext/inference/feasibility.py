@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from botorch_ext.inference import estimates, tails
+from botorch_ext.inference.extremes import may_lack_variance
 from botorch_ext.objectives.goal import Limit
 from botorch_ext.run import Run
+from botorch_ext.settings import SETTINGS
 
 
 class Excess(NamedTuple):
@@ -51,6 +53,11 @@ def jump_towards(run: Run, limit: Limit, row: int, worth: float) -> float:
     return 0.0 if jumps is None else jumps[limit.sign > 0]
 
 
+def with_unseen(run: Run, row: int, jump: Any) -> Any:
+    """`jump`, lengthened if the tail around a site is so long that it goes on beyond any output."""
+    return SETTINGS.unseen_jumps * jump if np.any(jump) and may_lack_variance(run, row) else jump
+
+
 def is_certain(run: Run) -> bool:
     """Whether one replication gives a site's mean."""
     return run.is_deterministic or estimates.is_exact(run)
@@ -64,6 +71,6 @@ def by_sample(run: Run, row: int, rivals: int = 1) -> float:
         n, mean = own.observations.count[[row]], own.observations.mean[[row]]
         noise, dof = (0.0, 1) if is_certain(own) else estimates.own_noise(own, row)
         excess = limit.sign * (mean - limit.level)
-        jump = jump_towards(own, limit, row, n.item())
+        jump = with_unseen(own, row, jump_towards(own, limit, row, n.item()))
         chance *= Excess(excess, noise / n, n, dof, jump).chance().item()
     return max(0.0, 1 - rivals * (1 - chance))

@@ -57,6 +57,7 @@ class Forecast:
                 own,
                 pooled,
             )
+            # Nor is a site quiet for having missed them.
             borrowed, jumps = tails.borrowed(values)
             own = np.maximum(own, borrowed)
             stated = data.stated[data.rows([site.x for site in sites])]
@@ -71,7 +72,7 @@ class Forecast:
         return self._noise[self._nearest(U)]
 
     def jumps(self, U: np.ndarray) -> np.ndarray:
-        """The size of the long steps up that the fresh outputs show, likewise."""
+        """The size of the noise's long steps up at each point, by the nearest fresh site."""
         return self._jumps[self._nearest(U)] if self.count else np.zeros(len(U))
 
     def moments(

@@ -39,7 +39,7 @@ def is_supported(evidence: Evidence, whole: Merit, pool: np.ndarray) -> bool:
     if not evidence.run.space.is_bounded or evidence.run.caveat:
         return False
     moments = whole.objective.moments(pool[: SETTINGS.gap_points])
-    wanted = support.sites_wanted(*moments, evidence.cube.dim)
+    wanted = support.sites_wanted(*moments, SETTINGS.sites_a_variable * evidence.cube.dim)
     return support.has_sites(evidence.sites, pool, wanted)
 
 

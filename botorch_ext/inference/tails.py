@@ -136,7 +136,8 @@ def _strays(
     tops = np.sort(highest - lowest.min())[len(count) // 2 :]
     if not len(gaps := np.flatnonzero(np.diff(tops) > _STRAY * tops[:-1])):
         return 0.0
-    edge = lowest.min() + tops[gaps[0] : gaps[0] + 2].mean()
+    # On a log scale, as a noisy wall's outputs may well come halfway down to the others.
+    edge = lowest.min() + np.sqrt(tops[gaps[0] : gaps[0] + 2].prod())
     is_stray, repeated = highest > edge, count > 1
     if (lowest > edge)[repeated].any() or not is_stray[repeated].any():
         return 0.0

@@ -9,6 +9,7 @@ from botorch.models.transforms import Log, Normalize
 from helpers import fit, moments, tensor, uniform
 
 from botorch_ext.acquisition import optimality_gap
+from botorch_ext.acquisition.gap import ripple_depth
 from botorch_ext.models import IntrinsicKrigingGP, StochasticKrigingGP
 
 BOUNDS = tensor([[100.0], [200.0]])
@@ -34,9 +35,9 @@ def range_on_a_grid(model, X, grid, sign=1):
     """Where the bound should lie, from exact draws."""
     best = X[(sign * moments(model, X)[0]).argmax()]
     mean, covariance = moments(model, torch.cat([best[None], grid]))
-    rng, dof = np.random.default_rng(0), 1 + len(X.unique(dim=0)) / (X.shape[-1] + 1)
+    rng, dof = np.random.default_rng(0), 2 + len(X.unique(dim=0)) / 10
     errors = rng.multivariate_normal(0 * mean, covariance, 4000, method="eigh")
-    draws = sign * mean.numpy() + 1.2 * np.sqrt(dof / rng.chisquare(dof, (4000, 1))) * errors
+    draws = sign * mean.numpy() + 1.45 * np.sqrt(dof / rng.chisquare(dof, (4000, 1))) * errors
     # The bound is a quantile of 256 draws, whose level has a standard error of 1.4%.
     return np.quantile(draws.max(-1) - draws[:, 0], [0.91, 0.99])
 
@@ -124,6 +125,36 @@ def test_too_few_sites_within_the_bounds_give_no_bound():
     model = fit(StochasticKrigingGP(*data(20, 3)))
     assert optimality_gap(model, tensor([[100], [120]])) == np.inf
     assert optimality_gap(model, tensor([[0], [50]])) == np.inf
+
+
+def test_a_well_takes_enough_sites_to_have_met_its_like():
+    def gap(sites):
+        X = torch.linspace(100, 200, sites, dtype=torch.float64).repeat(2)[:, None]
+        Y = X / 100 + 20 * torch.exp(-((X - 150) / 6).square()) + 0.05 * uniform(2 * sites, 1)
+        return optimality_gap(fit(StochasticKrigingGP(X, Y)), BOUNDS)
+
+    assert gap(41) == np.inf
+    assert gap(161) < 0.5
+
+
+def paired(X, Y):
+    """Six noisy replications a site, whose means are exactly `Y`."""
+    errors = tensor(np.random.default_rng(0).standard_normal((3 * len(X), 1)))
+    return X.repeat(6, 1), Y.repeat(6, 1) + torch.cat([errors, -errors])
+
+
+def test_a_response_that_noise_hides_gives_no_bound():
+    X, _ = data(20, 1)
+    assert optimality_gap(fit(StochasticKrigingGP(*paired(X, wave(X) / 1e3))), BOUNDS) == np.inf
+
+
+@pytest.mark.parametrize("name", ["stochastic", "stock"])
+def test_ripples_that_the_sites_show_are_allowed_for(name):
+    X, _ = data(60, 1)
+    means = wave(X), wave(X) + torch.sin(1e3 * X)
+    smooth, rippled = (fit(MODELS[name](*paired(X, Y))) for Y in means)
+    assert ripple_depth(smooth) == 0
+    assert 1 <= ripple_depth(rippled) < min(3, optimality_gap(rippled, BOUNDS))
 
 
 def test_bad_arguments_are_named():

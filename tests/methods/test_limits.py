@@ -9,7 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from botorch_ext import Categorical, Integer, Optimizer, SimulationError, Space, maximize, minimize
+from botorch_ext import (
+    Categorical,
+    Estimate,
+    Integer,
+    Optimizer,
+    SimulationError,
+    Space,
+    maximize,
+    minimize,
+)
 from botorch_ext.inference.feasibility import Excess
 
 SQUARE = [(0, 1)] * 2
@@ -182,6 +191,30 @@ def test_a_limited_output_that_has_never_varied_gets_a_caveat():
 
     result = minimize(simulate, [(0, 1)], 60, objective="cost", subject_to={"queue": (None, 2.1)})
     assert "'queue' has never varied" in result.caveats[-1]
+
+
+@pytest.mark.parametrize("is_stated", [False, True])
+def test_a_formula_is_met_closely_and_has_a_caveat_unless_it_says_that_it_is_one(is_stated):
+    def simulate(x, rng):
+        return {"cost": rng.normal(-x[0], 0.1), "size": Estimate(x[0], 0) if is_stated else x[0]}
+
+    result = minimize(simulate, [(0, 1)], 150, objective="cost", subject_to={"size": (None, 0.5)})
+    assert (result.feasibility, 0.49 < result.x[0] <= 0.5) == (1, True)
+    scopes = [text for text in result.caveats if "'size'" in text]
+    assert [f"up to {result.rarity:.2g} a" in text for text in scopes] == [True] * (not is_stated)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_site_that_has_missed_a_loss_does_not_set_the_level():
+    def simulate(x, rng):  # the mean load is the sum plus 0.2
+        return {"cost": -x.sum(), "load": rng.normal(x.sum(), 0.1) + 10 * (rng.random() < 0.02)}
+
+    aims = {"objective": "cost", "subject_to": {"load": (None, 1)}}
+    runs = [minimize(simulate, SQUARE, 400, seed=seed, **aims) for seed in range(10)]
+    claimed = np.array([r.x.sum() for r in runs if r.feasibility >= 0.95])
+    assert len(claimed) >= 7
+    assert (claimed > 0.8).sum() <= 1
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from botorch.models.transforms import Normalize
 from scipy import special
 from torch import Tensor
 
-from botorch_ext.acquisition.gap import gap_at
+from botorch_ext.acquisition.gap import gap_at, ripple_depth
 from botorch_ext.checks import check_confidence, check_count, check_flag, check_number
 from botorch_ext.linalg.paths import risk_of_look
 from botorch_ext.models import StochasticKrigingGP
@@ -72,9 +72,10 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
         shared = set.intersection(*({row["arm_name"] for row in rows.get(a[0], [])} for a in aims))
         if len(arms := sorted(shared)) < 2:
             return False, "Fewer than two arms have every metric."
+        models = [_model(rows[metric], bounds) for metric, _, _ in aims]
         losses = [
-            Reader.of_posterior(_model(rows[metric], bounds)).times(sign, -sign * level)
-            for metric, sign, level in aims
+            Reader.of_posterior(model).times(sign, -sign * level)
+            for model, (_, sign, level) in zip(models, aims, strict=True)
         ]
         places = {row["arm_name"]: row["x"] for row in rows[aims[0][0]]}
         sites = torch.stack([places[arm] for arm in arms])
@@ -86,6 +87,7 @@ class ToleranceStoppingStrategy(BaseGlobalStoppingStrategy):
         gap = gap_at(sites[best], losses, sites.unique(dim=0), spread, bounds, admit, risk)
         if gap == math.inf:
             return False, "There are too few distinct arms to bound the gap."
+        gap += abs(aims[0][1]) * ripple_depth(models[0])
         return gap <= self.tolerance, (
             f"If the model is right, no feasible point beats arm {arms[best]} by more than "
             f"{gap:.3g}, at {100 * self.confidence:g}% confidence. The tolerance is "

@@ -9,7 +9,6 @@ from botorch_ext.estimate import Measured
 from botorch_ext.inference import estimates, feasibility, tails
 from botorch_ext.inference.confirmation import Choice
 from botorch_ext.inference.evidence import Evidence, guess_at, output_runs
-from botorch_ext.inference.extremes import may_lack_variance
 from botorch_ext.inference.feasibility import Excess
 from botorch_ext.inference.forecast import Forecast
 from botorch_ext.inference.penalties import least
@@ -164,8 +163,7 @@ class FeasibleCheck:
             near = tails.around(own, here) if fresh else tails.Around()
             variance, dof = near.widen(variance, forecast.dof, worth)
             jumps = forecast.jumps(U).clip(max(jump, limit.sign * near.jump))
-            if fresh and may_lack_variance(own, here):
-                jumps = SETTINGS.unseen_jumps * jumps
+            jumps = feasibility.with_unseen(own, here, jumps) if fresh else jumps
             excess.append(Excess(mean - limit.sign * limit.level, variance, worth, dof, jumps))
             noises.append(np.maximum(noise, near.noise))
         return _Outlook(objective.moments(U, X)[0], excess, noises)
