@@ -1,8 +1,8 @@
 """Whether an output's noise has so long a tail that it may have no variance.
 
-The excesses of a site's outputs are taken to follow a generalised Pareto law (Pickands, 1975),
-which has no variance from a shape of 1/2 on. The shape is common to the sites. Each site's scale is
-integrated out, so that noise whose size varies with `x` does not pass for a tail.
+The excesses of a site's outputs are taken to follow a generalised Pareto law, which has no
+variance from a shape of 1/2 on. The shape is common to the sites. Each site's scale is integrated
+out, so that noise whose size varies with `x` does not pass for a tail.
 """
 
 from collections.abc import Iterator

@@ -57,8 +57,8 @@ class Forecast:
                 own,
                 pooled,
             )
-            # Nor is a site quiet for having missed them.
-            borrowed, jumps = tails.borrowed(values)
+            # Nor is a site quiet for having missed them. A 0/1 output's mean gives its variance.
+            borrowed, jumps = (0.0, 0.0) if tails.is_zero_or_one(run) else tails.borrowed(values)
             own = np.maximum(own, borrowed)
             stated = data.stated[data.rows([site.x for site in sites])]
             self._noise = np.where(stated >= 0, np.maximum(stated, squares / n), own)
