@@ -52,7 +52,8 @@ class Result:
         history: The recommendation after each batch.
         details: Whatever else the method reports, by name.
         rarity: An event that is rarer than this, a replication, may have been missed at `x`, and
-            is then no part of `mean` or `interval`. A likelier one shows in 95% of runs.
+            is then no part of `mean`, `interval` or `feasibility`.
+            A likelier one shows in 95% of runs.
         caveats: Why a claim is withheld or should be doubted, in words.
         improvement: By how much `x` is better than `x0`, or than the first of several: its `mean`
             and its 95% `interval`. None without `x0`, or if that gave no output.

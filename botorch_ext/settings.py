@@ -185,6 +185,10 @@ class Settings:
     variances_alike: float = 3.0  # the factor within which fresh sites share a variance
     overstated: tuple[float, float] = (4.0, 50.0)  # a + b / dof times its own caps a site's prior
     surprising_chance: float = 0.1  # below which fresh outputs contradict the model's shape
+    # The log likelihood ratios against a short tail that earn a caveat: one way, and both ways.
+    tail_evidence: tuple[float, float] = (0.5, 3.0)
+    unseen_jumps: float = 2.0  # times those seen: about the next record of a tail with no variance
+    tail_outputs: int = 1000  # the nearest, by which the tail is judged
 
     # The gap
     gap_draws: int = 128
@@ -193,8 +197,8 @@ class Settings:
     sites_a_variable: int = 10  # well spread, without which the gap is infinite
     plateau_sites: int = 4  # times as many on a plateau
     well_depth: float = 4.0  # interquartile ranges below the median, which make a basin a well
-    narrower_well: float = 0.25  # of its lower half's volume: one so small must have had a site
     basin_edge: float = 0.95  # of a shell's radius, beyond which a minimum may lie outside it
+    well_sites: float = 12.0  # spread sites that must be due in its lower half
     most_unresolved: float = 0.75  # of the response's variance
     gap_caution: float = 1.1  # multiplies the standard deviations, which leave out misfit
     wide_gap_caution: float = 1.45  # while noise keeps the region as wide as the space

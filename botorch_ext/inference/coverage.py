@@ -55,12 +55,8 @@ def never_run(evidence: Evidence, pool: np.ndarray) -> np.ndarray:
 def may_hide_wells(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> bool:
     """Whether the `lowest` signed mean is in a well so narrow that sites could miss its like."""
     surface = whole.objective
-    mean, lowest = surface.mean(pool), (lowest - surface.shift) / surface.scale
-    low, median, high = np.quantile(mean, [0.25, 0.5, 0.75])
-    if median - lowest < SETTINGS.well_depth * (high - low):
-        return False
-    share = (mean < (median + lowest) / 2).mean()
-    return bool(scope(evidence, pool) > SETTINGS.narrower_well * share)
+    wanted = support.sites_for_wells(surface.mean(pool), (lowest - surface.shift) / surface.scale)
+    return wanted > 0 and wanted * scope(evidence, pool) > -math.log(MISS)
 
 
 def doubt(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> str | None:
@@ -72,7 +68,8 @@ def doubt(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> 
     if len(never_run(evidence, pool)):
         return NEVER_RUN
     moments = whole.objective.moments(pool[: SETTINGS.gap_points])
-    if (wanted := support.sites_wanted(*moments, evidence.cube.dim)) == math.inf:
+    usual = SETTINGS.sites_a_variable * evidence.cube.dim
+    if (wanted := support.sites_wanted(*moments, usual)) == math.inf:
         return UNRESOLVED
     if not support.has_sites(evidence.sites, pool, wanted):
         return FEW_SITES.format(math.floor(support.spread_sites(evidence.sites, pool)), wanted)
