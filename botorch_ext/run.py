@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from botorch_ext.objectives.goal import Goal
 from botorch_ext.observations import Observations, site_key
 from botorch_ext.space import Domain, distinct_rows
+from botorch_ext.timeline import Drift, Timeline
 
 _TIES = 8  # repeats that make a simulator of one or two values deterministic
 
@@ -39,7 +40,9 @@ def requests(X: Iterable[np.ndarray], replications: Any) -> list[Request]:
 
 @dataclass
 class Run:
-    """The state of a run. The optimiser keeps it up to date, and methods only read it.
+    """The state of a run. The optimiser keeps it up to date.
+
+    Methods only read it, except that one which finds a drift may `take_out` that.
 
     Attributes:
         space: Where to search.
@@ -51,7 +54,8 @@ class Run:
         common_random_numbers: Whether sites share streams: those of a `SharedBatch`, or else
             replication `i` has the same one at every site.
         rng: The method's only source of randomness.
-        observations: All outputs so far, including any that the run started from.
+        observations: All outputs so far, including any that the run started from, and less any
+            drift. A new object replaces it whenever the estimate of the drift changes.
         device: Where models compute.
         declared: Whether the user says that the simulator is deterministic, if they say.
         presumed: Whether the choice of method says so.
@@ -60,6 +64,7 @@ class Run:
         caveat: Why the outputs can support no claim, if so.
         spent: The replications charged to the budget so far.
         pending: The tasks that have been asked for and not yet told, by `site_key`.
+        timeline: The order of the replications, and any drift.
     """
 
     space: Domain
@@ -79,7 +84,13 @@ class Run:
     caveat: str | None = None
     spent: int = 0
     pending: Mapping[bytes, Sequence[Any]] = field(default_factory=dict)
+    timeline: Timeline = field(default_factory=Timeline)
     _inside: np.ndarray | None = None
+
+    @property
+    def recorded(self) -> Observations:
+        """The `observations` as they came, with any drift."""
+        return self.observations if self.timeline.recorded is None else self.timeline.recorded
 
     @property
     def sign(self) -> float:
@@ -163,6 +174,27 @@ class Run:
     def awaits_variation(self) -> bool:
         """Whether the simulator is random, although no repeat has shown it."""
         return bool(self.drew and not self.declared and not self.is_noisy)
+
+    def add(
+        self, x: np.ndarray, values: list[Any], failures: int, streams: list[int], is_early: bool
+    ) -> None:
+        """Charge for some replications. If one `is_early`, before any request, it has no time."""
+        timeline, times = self.timeline, range(self.spent, self.spent + len(values))
+        self.recorded.add(x, values, failures, streams)
+        if timeline.recorded is not None:
+            self.observations.add(x, timeline.steadied(values, times), failures, streams)
+        if is_early:
+            timeline.earlier = len(self.observations)
+        elif values:
+            timeline.note(x, len(self.observations.values(x)) - len(values), times)
+        self.spent += len(values) + failures
+
+    def take_out(self, drifts: Mapping[str | None, Drift]) -> None:
+        """Make the `observations` those that were recorded, less these `drifts`."""
+        timeline, recorded = self.timeline, self.recorded
+        timeline.drifts, timeline.recorded = drifts, recorded if drifts else None
+        data = timeline.without_drift(recorded) if drifts else recorded
+        self.observations = data.of(self.goal.objective) if self.goal.objective else data
 
     def about(self, output: str, sign: float = 1.0) -> "Run":
         """The run as it stands, if that `output` were the objective and had this `sign`."""

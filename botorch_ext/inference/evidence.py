@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_ext.inference.earlier import Groups, nearness, pooled, replicated_noise
 from botorch_ext.inference.estimates import Guess
 from botorch_ext.inference.parts import PartTable
 from botorch_ext.inference.penalties import least, penalised
 from botorch_ext.models import TrustRegionGP
 from botorch_ext.models.data import Rows
 from botorch_ext.models.data.neighborhood import choose_cells, most_cells
-from botorch_ext.models.data.whitening import UNIFORM_SD
+from botorch_ext.models.data.whitening import UNIFORM_SD, mahalanobis_radius
+from botorch_ext.observations import Observations
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.space.cube import Cube
@@ -21,13 +23,14 @@ from botorch_ext.trust_region.surface import Surface
 
 
 class Evidence(NamedTuple):
-    """What a run has seen after so many `replications`.
+    """What a run has seen after so many `replications` of its own.
 
     Attributes:
         sites: In the unit cube.
         is_bad: Whether each fails or is penalised.
         site: That of each part of the other sites' replications. See `PartTable`.
         labels: Each part's streams.
+        times: Each part's mean time in the run's `Timeline`.
         outputs: The parts, for each of `output_runs`.
         make_kernel: Gives a kernel for so many inputs, in place of the default.
     """
@@ -38,6 +41,7 @@ class Evidence(NamedTuple):
     is_bad: np.ndarray
     site: np.ndarray
     labels: np.ndarray
+    times: np.ndarray
     outputs: list[Rows]
     replications: int
     make_kernel: Callable[[int], Any] | None
@@ -57,9 +61,7 @@ class Evidence(NamedTuple):
 
     def at(self, sites: np.ndarray) -> "Evidence":
         """With the parts of those sites alone."""
-        kept = np.flatnonzero(np.isin(self.site, sites))
-        outputs = [rows.take(kept) for rows in self.outputs]
-        return self._replace(site=self.site[kept], labels=self.labels[kept], outputs=outputs)
+        return self._take(np.flatnonzero(np.isin(self.site, sites)))
 
     def fit(self, region: TrustRegion, previous: Merit | None, whole: Merit | None = None) -> Merit:
         """Fit a `TrustRegionGP` to the objective, and one to each limited output.
@@ -72,12 +74,15 @@ class Evidence(NamedTuple):
         run, models = self.run, []
         signs = [run.sign, *(limit.sign for limit in run.goal.limits)]
         most = most_cells(self.cube.dim) * (1 if region.is_local else SETTINGS.whole_cells)
-        for i, level in enumerate(self._thresholds(region)):
+        shown = self._condensed(region, previous, int(most))
+        # Earlier data come on top of the run's own cells, and do not take their place.
+        most += min(most, len(np.unique(shown.site[shown.site < run.timeline.earlier])))
+        for i, level in enumerate(shown._thresholds(region)):
             model = TrustRegionGP(
-                self.outputs[i].X,
-                self.outputs[i],
+                shown.outputs[i].X,
+                shown.outputs[i],
                 region=region,
-                train_stream=self.labels[:, None],
+                train_stream=shown.labels[:, None],
                 covar_module=self.make_kernel and self.make_kernel(self.cube.dim),
                 maximize=signs[i] < 0,
                 previous=previous and previous.surfaces[i].model,
@@ -94,13 +99,51 @@ class Evidence(NamedTuple):
         geometry = self.cube, region.ellipsoid, region.is_local
         return Merit(*geometry, models[0], run.maximize, constraints)
 
+    def _take(self, kept: np.ndarray) -> "Evidence":
+        site, labels, times = self.site[kept], self.labels[kept], self.times[kept]
+        outputs = [rows.take(kept) for rows in self.outputs]
+        return self._replace(site=site, labels=labels, times=times, outputs=outputs)
+
+    def _whitened(self, region: TrustRegion) -> np.ndarray:
+        ellipsoid = region.ellipsoid
+        return 0.5 + UNIFORM_SD * (self.sites - ellipsoid.center) @ ellipsoid.whitening
+
+    def _condensed(self, region: TrustRegion, previous: Merit | None, most: int) -> "Evidence":
+        """With at `most` so many earlier sites, which hold their neighbours' outputs too."""
+        run, site, is_earlier = self.run, self.site, self.times < 0
+        if run.timeline.earlier <= most:
+            return self
+        size = np.bincount(site, self.outputs[0].size.cpu().numpy() * is_earlier, len(self.sites))
+        whitened = self._whitened(region)
+        leader, is_close = Groups.of(whitened, size, most, region.is_local)
+        if (size[leader >= 0] > 0).sum() <= most:
+            return self
+        shown = self
+        if previous is not None:
+            # A mean over sites that share streams would not have the noise of any one cell.
+            is_lone = np.bincount(self.labels + 1)[self.labels + 1] == 1
+            free = np.flatnonzero(is_earlier & ((self.labels < 0) | is_lone) & is_close[site])
+            first, target = np.full(len(size), -1), np.full(len(site), -1)
+            first[site[free[::-1]]] = free[::-1]
+            is_moved = leader[site[free]] != site[free]
+            target[free] = np.where(is_moved, first[leader[site[free]]], free)
+            weights = nearness(mahalanobis_radius(whitened) * region.is_local) * ~self.is_bad
+            outputs = []
+            for rows, own, old in zip(
+                self.outputs, output_runs(run), previous.surfaces, strict=True
+            ):
+                noise = replicated_noise(own.observations, weights)
+                outputs.append(pooled(rows, target, weights[site], old.model.means, noise))
+            shown = self._replace(outputs=outputs)
+        return shown._take(np.flatnonzero(~is_earlier | (leader[site] == site)))
+
     def _thresholds(self, region: TrustRegion) -> list[float | None]:
         """For each output, a signed level that must not be warped."""
         run, limits = self.run, self.run.goal.limits
         if not limits:
             return [None]
-        sites, ellipsoid = np.unique(self.site), region.ellipsoid
-        whitened = 0.5 + UNIFORM_SD * (self.sites[sites] - ellipsoid.center) @ ellipsoid.whitening
+        sites = np.unique(self.site)
+        whitened = self._whitened(region)[sites]
         count, most = run.observations.count[sites], most_cells(self.cube.dim)
         near = self.at(sites[choose_cells(whitened, count, most, region.is_local)])
         site = np.unique(near.site, return_inverse=True)[1]
@@ -139,20 +182,25 @@ class Gatherer:
         self, run: Run, cube: Cube, make_kernel: Callable[[int], Any] | None = None
     ) -> None:
         self._run, self._cube, self._make_kernel = run, cube, make_kernel
-        self._tables = [PartTable(own) for own in output_runs(run)]
+        self._data: Observations | None = None
+        self._tables: list[PartTable] = []
         self._latest: Evidence | None = None
 
     def __call__(self) -> Evidence:
         run, data = self._run, self._run.observations
-        if self._latest is None or self._latest.replications != data.replications:
-            (site, labels, objective), *limited = (table.read() for table in self._tables)
+        if data is not self._data:  # a drift has been taken out
+            self._data, self._latest = data, None
+            self._tables = [PartTable(own) for own in output_runs(run)]
+        count = data.replications - run.timeline.given
+        if self._latest is None or self._latest.replications != count:
+            (site, labels, times, objective), *limited = (table.read() for table in self._tables)
             outputs, is_bad = [objective], run.failing | penalised(run)
-            for (_, _, rows), limit in zip(limited, run.goal.limits, strict=True):
+            for (*_, rows), limit in zip(limited, run.goal.limits, strict=True):
                 safest = (limit.sign * rows.mean).clamp_min(least(run, limit))
                 outputs.append(rows._replace(mean=limit.sign * safest))
-            sites, count = self._cube.encode(data.X), data.replications
+            sites, parts = self._cube.encode(data.X), (site, labels, times, outputs)
             self._latest = Evidence(
-                run, self._cube, sites, is_bad, site, labels, outputs, count, self._make_kernel
+                run, self._cube, sites, is_bad, *parts, count, self._make_kernel
             )
             if is_bad.any() and not is_bad[site].all():
                 self._latest = self._latest.at(np.flatnonzero(~is_bad))

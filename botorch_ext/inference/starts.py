@@ -12,6 +12,7 @@ from botorch_ext.run import Run
 _FEWEST_PAIRS, _ENOUGH_PAIRS = 4, 8
 _WARINESS = 5  # divides the risk of fewer pairs than enough, which cannot show their skew
 _WORSE = 0.5  # the share of its interval's half-width by which an answer may trail a start
+_DRIFT_ERRORS = 2.0  # standard errors, for 95%
 _MODELS = ("model", "local_model", "trust_region", "details")
 
 
@@ -49,7 +50,13 @@ def _gain(run: Run, answer: Recommendation, x: np.ndarray) -> Measured | None:
         np.abs(np.subtract(one.interval, one.mean))[:: int(way)]
         for one, way in ((start, run.sign), (answer, -run.sign))
     ]
-    mean, (below, above) = run.sign * (start.mean - answer.mean), np.hypot(*sides)
+    # What was taken out of the start's outputs for a drift is only an estimate.
+    drift, times = (
+        run.timeline.drifts.get(run.goal.objective),
+        run.timeline.times(x, data.count[row]),
+    )
+    margin = _DRIFT_ERRORS * drift.error(times) if drift else 0.0
+    mean, (below, above) = run.sign * (start.mean - answer.mean), np.hypot(np.hypot(*sides), margin)
     apart = Measured(mean, (float(mean - below), float(mean + above)))
     paired = _paired_gain(run, answer, x)
     return paired if paired and np.ptp(paired.interval) < below + above else apart
@@ -74,5 +81,12 @@ def _paired_gain(run: Run, answer: Recommendation, start: np.ndarray) -> Measure
     rivals = max(1, run.sites - 1) if answer.chosen_after is None else 1
     wariness = _WARINESS if n < _ENOUGH_PAIRS else 1
     jumps, tests = (max(0, -jump), max(0, jump)), (rivals * wariness, wariness)
-    ends = estimates.ends(gains.mean(), gains.var(ddof=1) / n, n - 1, n, jumps, tests)
-    return Measured(float(gains.mean()), ends)
+    low, high = estimates.ends(gains.mean(), gains.var(ddof=1) / n, n - 1, n, jumps, tests)
+    # A pair runs close together in time, where a drift's slope is hardly known. So all that was
+    # taken out between the two may be wrong.
+    taken = [
+        (run.recorded.values(x) - data.values(x))[own][labels >= 0].mean()
+        for x, own in ((start, theirs), (answer.x, mine))
+    ]
+    margin = float(np.ptp(taken))
+    return Measured(float(gains.mean()), (low - margin, high + margin))

@@ -229,6 +229,12 @@ class TrustRegionGP(StreamKrigingGP):
         return self._cell_noise().is_shared
 
     @property
+    def streams(self) -> np.ndarray:
+        """The label in `train_stream` of each row that it has kept, or -1."""
+        assert self._labels is not None
+        return self._labels
+
+    @property
     def cells(self) -> Rows:
         """The cells that it has kept, oldest first, with their outputs in transformed units."""
         return self._blocks().cells

@@ -142,7 +142,7 @@ class Ledger:
         is_over = last_terms == terms and self._ending.restore(version, is_replaying)
         if last_terms != terms or not (is_replaying or is_over):
             self._begin_stage(keeps_pending, takes_over=is_replaying)
-        earlier = run.observations.copy()
+        earlier = run.recorded.copy()
         for x, values, failures, streams, _ in study.outstanding.deliveries():
             earlier.add(x, values, failures, streams)
         if earlier.count.any():

@@ -3,7 +3,7 @@
 import math
 
 from botorch_ext.estimate import Measured
-from botorch_ext.inference import estimates
+from botorch_ext.inference import drift, estimates
 from botorch_ext.inference.models import OutputModels
 from botorch_ext.inference.penalties import penalised
 from botorch_ext.inference.recommendation import Recommendation
@@ -35,7 +35,7 @@ def result(
     if answer.model is not None and penalised(run).any():
         caveats.append(_TAMED)
     outputs = _outputs(run, answer)
-    caveats += _incomplete(run, answer)
+    caveats += _incomplete(run, answer) + drift.caveats(run)
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
     gain = improvement(run, answer)
@@ -52,7 +52,7 @@ def result(
         replications=run.spent,
         stop_reason=stop_reason,
         model=models.objective if answer.model is True else answer.model,
-        observations=observations,
+        observations=run.recorded.copy() if run.timeline.drifts else observations,
         history=(*(s for s in history if s.replications < run.spent), last),
         details=dict(answer.details or {}),
         rarity=estimates.rarity(run, answer.x),

@@ -29,6 +29,7 @@ from botorch_ext.run import Request, Run, SharedBatch
 from botorch_ext.running.outstanding import Delivery, Outstanding
 from botorch_ext.running.streams import Streams, Task
 from botorch_ext.space import as_space
+from botorch_ext.timeline import Timeline
 
 
 class Aims(TypedDict, total=False):
@@ -97,6 +98,7 @@ class Study:
             presumed=kind.presumes_no_noise,
             pending=self.outstanding.tasks,
         )
+        run.timeline = Timeline(len(run.observations), run.observations.replications)
         if run.space.feasible is not None:
             run.space.feasible = partial(in_callers_modes, run.space.feasible)
         problem.check_support(self.name, kind, run)
@@ -204,8 +206,7 @@ class Study:
     def receive(self, delivery: Delivery) -> None:
         """Pass on what has just been struck off `outstanding`, or was never asked for."""
         run, (x, values, failures, streams, drew) = self.run, delivery
-        run.observations.add(x, values, failures, streams)
-        run.spent += len(values) + failures
+        run.add(x, values, failures, streams, is_early=not self.streams.taken)
         if values:
             self.name_outputs(run.observations.outputs)
         if drew is not None:

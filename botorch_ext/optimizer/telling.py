@@ -51,14 +51,14 @@ class Teller:
         new = [i for i in range(len(told.values)) if i not in repeats]
         in_turn = self.outstanding.labels(told.x) + [NO_STREAM] * len(new)
         streams = [told.streams[i] for i in new] if told.streams else in_turn[: len(new)]
-        failures, data = told.failures, self.run.observations
+        failures, data = told.failures, self.run.recorded
         if repeats and not new:  # the whole call is a repeat, with its failures
             failures = max(0, failures - int(data.failures[data.index(told.x)]))
         return Delivery(told.x, [told.values[i] for i in new], failures, streams)
 
     def _site(self, told: Delivery) -> np.ndarray:
         """The pending point that was rounded to `told.x`, or one that has these outputs, or it."""
-        run, x, data = self.run, told.x, self.run.observations
+        run, x, data = self.run, told.x, self.run.recorded
         if site_key(x) in run.pending:
             return x
         row = data.index(x)
@@ -98,7 +98,7 @@ class Teller:
 
     def _by_stream(self, told: Delivery) -> set[int]:
         """The positions of the outputs whose streams have been run at this site already."""
-        data, repeats = self.run.observations, set()
+        data, repeats = self.run.recorded, set()
         earlier = dict(zip(data.streams(told.x).tolist(), data.values(told.x), strict=True))
         for label in self.outstanding.labels(told.x):
             earlier.pop(label, None)
@@ -119,7 +119,7 @@ class Teller:
 
         Counts and deterministic outputs tie by nature. Where that may be the cause, all are kept.
         """
-        data, is_seen = self.run.observations, self._seen(told)
+        data, is_seen = self.run.recorded, self._seen(told)
         if not is_seen.any():
             return set()
         waiting = len(self.outstanding.labels(told.x))
@@ -140,7 +140,7 @@ class Teller:
         return set()
 
     def _seen(self, told: Delivery) -> np.ndarray:
-        return np.isin(self._objective(told), self.run.observations.values(told.x))
+        return np.isin(self._objective(told), self.run.recorded.values(told.x))
 
     def _objective(self, told: Delivery) -> np.ndarray:
         outputs = read_outputs(told.values)

@@ -36,14 +36,14 @@ class Confirmation:
     @property
     def kept(self) -> int:
         """The replications for the last check."""
-        return int(min(math.ceil(self._share * self._run.total), self._most_kept))
+        return int(min(math.ceil(self._share * self._run.budget), self._most_kept))
 
     def plan(self, evidence: Evidence, merit: Merit, region: TrustRegion) -> None:
         """The search goes on: drop any earlier check, and set the share of the next."""
         run, noise, self._check = self._run, region.progress.noise, self._new_check()
         if noise.differential < 1e-6 * noise.shift:  # the search has next to no use for more
             self._usual = SETTINGS.free_confirmation_share
-        usual = self._usual * (run.total - run.remaining * (run.goal.tolerance is not None))
+        usual = self._usual * (run.budget - run.remaining * (run.goal.tolerance is not None))
         is_close = is_hard_to_show(evidence, merit, region.ellipsoid.center, usual)
         self._locating = SETTINGS.locating_share * is_close
 
@@ -57,13 +57,13 @@ class Confirmation:
         """Spend the rest on the check, or if it `is_test` as much as if the run were ending now."""
         run, share, replications = self._run, self._share, self._run.remaining
         if is_test:
-            size = math.ceil(share / (1 - share) * (run.total - run.remaining))
+            size = math.ceil(share / (1 - share) * (run.budget - run.remaining))
             replications = max(SETTINGS.fewest_fresh, size) if share else 0
         end = run.remaining - replications
         part = max(math.ceil(replications / self._check.parts), run.batch_size)
         while (left := run.remaining - max(0, end)) > 0:
             X = self._check.next_sites(evidence(), merit(), part, left)
-            if self._check.is_lost and left > SETTINGS.confirmation_share * (run.total - end):
+            if self._check.is_lost and left > SETTINGS.confirmation_share * (run.budget - end):
                 break
             yield blocks.fresh(X, min(part, left), together=2)
         if not is_test:  # if any are left the check has got lost, and the search goes on

@@ -1,5 +1,8 @@
 """The first design of `auto`."""
 
+import numpy as np
+from scipy.spatial import KDTree
+
 from botorch_ext.checks import count_or
 from botorch_ext.methods.auto.blocks import Blocks
 from botorch_ext.methods.base import Plan
@@ -10,7 +13,7 @@ MOST_VARIABLES = 1000
 
 
 class Design:
-    """A Latin hypercube of `size` sites.
+    """A Latin hypercube of `size` sites, less those that earlier data make needless.
 
     Attributes:
         horizon: The budget that the run starts out as having, so that any run can be cut short.
@@ -23,21 +26,21 @@ class Design:
                 f'"auto" takes at most {MOST_VARIABLES:,} variables, and this space has {d:,}. Fix '
                 "the others with equal bounds, or let a few variables set many."
             )
-        self.horizon = min(run.total, SETTINGS.horizon)
+        self.horizon = min(run.budget, SETTINGS.horizon)
         if run.goal.tolerance is not None:
             self.horizon = min(self.horizon, SETTINGS.tolerant_horizon * (d + SETTINGS.extra_sites))
         usual = (
             SETTINGS.design_sites * self.horizon**SETTINGS.design_growth * min(d / 2, 8 / d) ** 0.25
         )
-        usual = max(min(d + 1, run.total // 4), min(usual, 0.4 * run.total))
+        usual = max(min(d + 1, run.budget // 4), min(usual, 0.4 * run.budget))
         self.size = count_or("design_size", size, usual, minimum=2)
         run.require_budget(self.size + 4, "for a design and a search")
 
     def batches(self, blocks: Blocks) -> Plan:
         run, (usual, most), each = self._run, SETTINGS.design_shares, self.horizon / self.size
         count = 1 if run.is_deterministic else max(1, int(min(most * each, max(2, usual * each))))
-        if (missing := self.size - run.sites) > 0:
-            X = run.space.sample(missing, run.rng)
+        missing = self.size - int(run.has_output[run.timeline.earlier :].sum())
+        if missing > 0 and len(X := self._uncovered(run.space.sample(missing, run.rng), count)):
             # Second replications show whether there is any noise, even if few can be spared.
             paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
             yield blocks.fresh(X, count, blocks.size)
@@ -49,3 +52,12 @@ class Design:
                 X[run.viable(X)][: max(2, run.batch_size)], min(2, count), together=1
             )
         return None
+
+    def _uncovered(self, X: np.ndarray, count: int) -> np.ndarray:
+        """The rows of `X` that are not the nearest to `count` earlier replications."""
+        run, data, earlier = self._run, self._run.observations, self._run.timeline.earlier
+        if not earlier:
+            return X
+        nearest = KDTree(run.space.embed(X)).query(run.places[:earlier])[1]
+        attempts = ((data.count + data.failures) * run.inside)[:earlier]
+        return X[np.bincount(nearest, attempts, len(X)) < count]

@@ -9,6 +9,7 @@ import numpy as np
 from botorch_ext.acquisition.optimize import pick_within
 from botorch_ext.allocation import region_replications
 from botorch_ext.checks import check_count
+from botorch_ext.inference.drift import follow_drift
 from botorch_ext.inference.evidence import Gatherer, output_runs
 from botorch_ext.inference.penalties import LARGEST
 from botorch_ext.inference.recommendation import Recommendation
@@ -59,7 +60,7 @@ class Auto(Method):
             None if replications is None else check_count("replications", replications)
         )
         self._criterion = check_criterion(criterion)
-        self._region = TrustRegion(run.space).to(run.device)
+        self._region = self._space = TrustRegion(run.space).to(run.device)
         cube = self._cube = self._region.cube
         self._evidence = Gatherer(run, cube, check_kernel_maker(covar_module, cube.dim))
         self._blocks, self._confirmation = Blocks(run, cube.dim), Confirmation(run)
@@ -94,9 +95,9 @@ class Auto(Method):
     def _search(self, stopping: Stopping) -> Plan:
         """Run rounds until only the check is left, or return a reason to leave off before that."""
         run, blocks, search, owed, count = self.run, self._blocks, stopping.search, 0.0, 1
-        sites = int(np.clip(run.total // SETTINGS.fewest_rounds, 1, blocks.size))
+        sites = int(np.clip(run.budget // SETTINGS.fewest_rounds, 1, blocks.size))
         while (left := run.remaining - self._confirmation.kept) > 0:
-            evidence, reserve = self._evidence(), int(SETTINGS.last_round * run.total)
+            evidence, reserve = self._evidence(), int(SETTINGS.last_round * run.budget)
             is_last = left <= max(1, reserve)
 
             # Jump to a better basin if there is one, fit the local model, and update the region.
@@ -159,7 +160,7 @@ class Auto(Method):
         """Update the region if there is news, and return the models that it was updated with."""
         evidence = self._evidence()
         if self._previous is None or self._updated_at != evidence.replications:
-            merit = self._previous = self._merit()
+            merit = self._previous = self._steadied()
             self._updated_at = evidence.replications
             self._region = self._region.update(
                 merit.objective.model,
@@ -171,11 +172,21 @@ class Auto(Method):
             )
         return self._previous
 
+    def _steadied(self) -> Merit:
+        """The models of the region, once any drift is out of the outputs."""
+        assert self._stopping is not None
+        run, kept, whole = self.run, self._confirmation.kept, self._stopping.search.merit
+        # The claims rest on the next check, so they are for the level at the middle of that.
+        middle = run.spent + kept / 2 * min(1.0, run.spent / max(1, run.budget - kept))
+        if follow_drift(self._evidence(), self._space, self._merit(), whole, middle):
+            self._latest = None
+        return self._merit()
+
     def _count(self, merit: Merit) -> int:
         run = self.run
         if self._replications is not None or run.is_deterministic:
             return self._replications or 1
-        model, spent = merit.objective.model, run.total - run.remaining
+        model, spent = merit.objective.model, run.budget - run.remaining
         count = region_replications(
             model, self._region, spent, self._blocks.size, self._design.horizon
         )

@@ -40,7 +40,7 @@ class Stopping:
         search.steer(search.pool[:0], 0.0)
         self._risk = 1 - run.goal.confidence
         self._last: _Look | None = None
-        self._due = run.observations.replications * (
+        self._due = (run.observations.replications - run.timeline.given) * (
             1 if run.goal.tolerance else SETTINGS.idle_look_growth
         )
 
