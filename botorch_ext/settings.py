@@ -78,6 +78,14 @@ class Settings:
     warm_ftol: float = 1e-4  # L-BFGS-B's tolerance in such a fit, for a user's own kernel
     leap: float = 30.0  # a change of scale by this factor makes a fit start from nothing
 
+    # Earlier data and drift
+    # Within which earlier sites are pooled into a cell: in the whole space, and in a region.
+    pooled_radius: tuple[float, float] = (0.3, 0.6)
+    pooled_scatter: float = 1.3  # times the noise's variance, beyond which none are
+    drift_knots: int = 8  # at which a drift may bend, evenly spaced over the run so far
+    drift_residual: float = 2.5  # standard deviations, beyond which a cell is no more evidence
+    drift_evidence: tuple[float, float] = (6.0, 4.0)  # log likelihood: to find one, and to keep it
+
     # The trust region
     first_sd: float = 0.2  # of each variable's range
     widest_sd: float = 0.35

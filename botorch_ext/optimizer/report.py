@@ -3,7 +3,7 @@
 import math
 
 from botorch_ext.estimate import Measured
-from botorch_ext.inference import doubts, estimates
+from botorch_ext.inference import doubts, drift, estimates
 from botorch_ext.inference.models import OutputModels
 from botorch_ext.inference.penalties import penalised
 from botorch_ext.inference.recommendation import Recommendation
@@ -41,7 +41,7 @@ def result(
     if run.space.walk is not None:
         caveats.append(_WALKED)
     outputs = _outputs(run, answer)
-    caveats += doubts.about_noise(run, answer.x) + _incomplete(run, answer)
+    caveats += doubts.about_noise(run, answer.x) + _incomplete(run, answer) + drift.caveats(run)
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
     caveats += _withheld(run, answer)
@@ -59,7 +59,7 @@ def result(
         replications=run.spent,
         stop_reason=stop_reason,
         model=models.objective if answer.model is True else answer.model,
-        observations=observations,
+        observations=run.recorded.copy() if run.timeline.drifts else observations,
         history=(*(s for s in history if s.replications < run.spent), last),
         details=dict(answer.details or {}),
         rarity=estimates.rarity(run, answer.x),

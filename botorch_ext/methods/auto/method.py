@@ -10,6 +10,7 @@ from botorch_ext.acquisition.optimize import pick_within
 from botorch_ext.allocation import region_replications
 from botorch_ext.checks import check_count
 from botorch_ext.inference import coverage
+from botorch_ext.inference.drift import follow_drift
 from botorch_ext.inference.evidence import Gatherer, output_runs
 from botorch_ext.inference.penalties import LARGEST
 from botorch_ext.inference.recommendation import Recommendation
@@ -95,9 +96,9 @@ class Auto(Method):
         """Run rounds until only the check is left, or return a reason to leave off before that."""
         run, blocks, search, owed, count = self.run, self._blocks, stopping.search, 0.0, 1
         exploration = stopping.exploration
-        sites = int(np.clip(run.total // SETTINGS.fewest_rounds, 1, blocks.size))
+        sites = int(np.clip(run.budget // SETTINGS.fewest_rounds, 1, blocks.size))
         while (left := run.remaining - self._confirmation.kept) > 0:
-            evidence, reserve = self._evidence(), int(SETTINGS.last_round * run.total)
+            evidence, reserve = self._evidence(), int(SETTINGS.last_round * run.budget)
             is_last = left <= max(1, reserve)
 
             # Other basins have their turn once this one has little left to gain.
@@ -109,7 +110,7 @@ class Auto(Method):
             track = exploration.leader
             moved = search.follow(evidence, track.region)
             track.region = track.region if exploration.rivals else moved
-            merit = track.update(evidence, search.merit, sites / blocks.size * (not search.leads))
+            merit = self._update(track, search.merit, sites / blocks.size * (not search.leads))
             region = track.region
             self._confirmation.plan(evidence, merit, region)
 
@@ -169,11 +170,22 @@ class Auto(Method):
             return fit_whole(self._evidence(), self._space)
         return stopping.exploration.leader.merit(self._evidence(), stopping.search.merit)
 
+    def _update(self, track: Track, whole: Merit, pace: float) -> Merit:
+        """Update the leader, once any drift is out of the outputs, and return its models."""
+        run, kept = self.run, self._confirmation.kept
+        # The claims rest on the next check, so they are for the level at the middle of that.
+        middle = run.spent + kept / 2 * min(1.0, run.spent / max(1, run.budget - kept))
+        if track.has_news(evidence := self._evidence()) and follow_drift(
+            evidence, self._space, self._merit(), whole, middle
+        ):
+            track.forget_fit()
+        return track.update(self._evidence(), whole, pace)
+
     def _count(self, merit: Merit, elsewhere: int) -> int:
         run = self.run
         if self._replications is not None or run.is_deterministic:
             return self._replications or 1
-        model, spent = merit.objective.model, run.total - run.remaining - elsewhere
+        model, spent = merit.objective.model, run.budget - run.remaining - elsewhere
         count = region_replications(
             model, self._region, spent, self._blocks.size, self._design.horizon
         )

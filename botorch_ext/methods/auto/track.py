@@ -39,10 +39,18 @@ class Track:
             self._latest = evidence.replications, self.region, merit
         return self._latest[2]
 
+    def has_news(self, evidence: Evidence) -> bool:
+        """Whether outputs have come since the last update."""
+        return self._updated_at != evidence.replications
+
+    def forget_fit(self) -> None:
+        """Make `merit` fit afresh, because the same outputs now read otherwise."""
+        self._latest = None
+
     def update(self, evidence: Evidence, whole: Merit, pace: float) -> Merit:
         """Update the region if there is news, and return the models that it was updated with."""
         run = evidence.run
-        if self.previous is None or self._updated_at != evidence.replications:
+        if self.previous is None or self.has_news(evidence):
             merit = self.previous = self.merit(evidence, whole)
             self._updated_at = evidence.replications
             self.region = self.region.update(
