@@ -50,7 +50,8 @@ def pooled(response, sd):
 
 def test_pooled_cells_have_the_error_that_their_sizes_imply():
     X, mean, size = pooled(lambda X: 50 * bowl(X), 0.1)
-    assert len(X) == 100 and size.sum() == 4000
+    assert len(X) == 100
+    assert size.sum() == 4000
     assert 0.8 < np.sqrt(np.mean((mean - 50 * bowl(X)) ** 2 * size)) / 0.1 < 1.2
 
 
@@ -64,7 +65,8 @@ def test_many_earlier_rows_reach_the_model_and_leave_the_budget_to_the_search():
     result = minimize(lambda x, rng: bowl(x) + noise(x, rng), SQUARE, 60, **given)
     assert result.local_model.cells.size.sum() > 1500
     assert len(result.observations) > 2000 + 15
-    assert bowl(result.x) < 0.01 and not result.caveats
+    assert bowl(result.x) < 0.01
+    assert not result.caveats
 
 
 def test_earlier_rows_in_one_corner_do_not_replace_the_design():
@@ -130,7 +132,8 @@ def test_a_drift_is_named_and_does_not_choose_the_answer(curve, draw, is_common,
     options = {"common_random_numbers": is_common}
     result = minimize(simulate, SQUARE, 250, x0=start, options=options)
     (caveat,) = result.caveats
-    assert f"drifted {way}" in caveat and bowl(result.x) < 0.01
+    assert f"drifted {way}" in caveat
+    assert bowl(result.x) < 0.01
     assert result.mean == pytest.approx(bowl(result.x) + curve(moment(caveat) / 250), abs=0.07)
     assert result.improvement.mean == pytest.approx(bowl(start) - bowl(result.x), abs=0.12)
     data = pickle.loads(pickle.dumps(result)).observations
