@@ -79,10 +79,12 @@ class Settings:
     leap: float = 30.0  # a change of scale by this factor makes a fit start from nothing
 
     # Earlier data and drift
-    pooled_radius: float = 0.6  # within which earlier sites may be pooled into one cell
-    pooled_scatter: float = 1.7  # times the noise's variance, beyond which none are
+    # Within which earlier sites are pooled into a cell: in the whole space, and in a region.
+    pooled_radius: tuple[float, float] = (0.3, 0.6)
+    pooled_scatter: float = 1.3  # times the noise's variance, beyond which none are
     drift_knots: int = 8  # at which a drift may bend, evenly spaced over the run so far
-    drift_evidence: tuple[float, float] = (7.0, 4.0)  # log likelihood: to find one, and to keep it
+    drift_residual: float = 2.5  # standard deviations, beyond which a cell is no more evidence
+    drift_evidence: tuple[float, float] = (6.0, 4.0)  # log likelihood: to find one, and to keep it
 
     # The trust region
     first_sd: float = 0.2  # of each variable's range

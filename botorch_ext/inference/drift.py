@@ -83,7 +83,6 @@ def follow_drift(
         known = before.get(name)
         repeats = _within_sites(evidence, i, knots, known)
         near = _between_cells(evidence, local.surfaces[i], knots, known).plus(repeats)
-        LOG.append((run.spent, near.fit()[0]))
         if known is None and near.fit()[0] < SETTINGS.drift_evidence[0]:
             continue
         refitted = refitted or evidence.fit(space.reshaped(whole.ellipsoid), whole)
@@ -97,9 +96,6 @@ def follow_drift(
     if found or before:
         run.take_out(found)
     return bool(found or before)
-
-
-LOG = []
 
 
 def caveats(run: Run) -> list[str]:
@@ -128,7 +124,12 @@ def _between_cells(
     terms = np.einsum("ck,ckt->ct", sizes / sizes.sum(-1, keepdims=True), by_row[cells])
     whitened = torch.linalg.solve_triangular(system.L, system.L.new_tensor(terms), upper=False)
     whitened = (whitened - system.Q @ (system.Q.mT @ whitened)).cpu().numpy() / surface.scale
-    columns = np.column_stack([whitened[:, :-2], system.residual.cpu().numpy() + whitened[:, -2]])
+    # A fit takes a drift for noise, so its residuals are ordinary. Large ones are of a step or an
+    # event that has surprised it, and must not count in full.
+    residual, most = system.residual.cpu().numpy(), SETTINGS.drift_residual
+    excess = max(1.0, np.sqrt(np.square(residual).mean()))
+    whitened, residual = whitened / excess, (residual / excess).clip(-most, most)
+    columns = np.column_stack([whitened[:, :-2], residual + whitened[:, -2]])
     # Earlier data may have a level of their own, which is no drift.
     columns -= whitened[:, -1:] @ np.linalg.lstsq(whitened[:, -1:], columns, rcond=None)[0]
     return _regression(columns)
@@ -163,7 +164,7 @@ def _terms(times: np.ndarray, knots: np.ndarray, known: Drift | None) -> np.ndar
 
 def _keys(site: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A number for each pair of a site and a label."""
-    return site.astype(np.int64) * 2**32 + labels
+    return site.astype(np.int64) * 2**32 + labels.clip(-1)
 
 
 def _means(values: np.ndarray, group: np.ndarray, weights: np.ndarray) -> np.ndarray:

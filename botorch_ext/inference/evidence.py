@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_ext.inference.earlier import Groups, nearness, pooled, replicated_noise
+from botorch_ext.inference.earlier import Groups
 from botorch_ext.inference.estimates import Guess
 from botorch_ext.inference.parts import PartTable
 from botorch_ext.inference.penalties import least, penalised
 from botorch_ext.models import TrustRegionGP
 from botorch_ext.models.data import Rows
+from botorch_ext.models.data.cells import UNCOUNTED
 from botorch_ext.models.data.neighborhood import choose_cells, most_cells
-from botorch_ext.models.data.whitening import UNIFORM_SD, mahalanobis_radius
+from botorch_ext.models.data.whitening import UNIFORM_SD
 from botorch_ext.observations import Observations
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
@@ -74,7 +75,7 @@ class Evidence(NamedTuple):
         run, models = self.run, []
         signs = [run.sign, *(limit.sign for limit in run.goal.limits)]
         most = most_cells(self.cube.dim) * (1 if region.is_local else SETTINGS.whole_cells)
-        shown = self._condensed(region, previous, int(most))
+        shown = self._condensed(region, int(most))
         # Earlier data come on top of the run's own cells, and do not take their place.
         most += min(most, len(np.unique(shown.site[shown.site < run.timeline.earlier])))
         for i, level in enumerate(shown._thresholds(region)):
@@ -108,34 +109,28 @@ class Evidence(NamedTuple):
         ellipsoid = region.ellipsoid
         return 0.5 + UNIFORM_SD * (self.sites - ellipsoid.center) @ ellipsoid.whitening
 
-    def _condensed(self, region: TrustRegion, previous: Merit | None, most: int) -> "Evidence":
+    def _condensed(self, region: TrustRegion, most: int) -> "Evidence":
         """With at `most` so many earlier sites, which hold their neighbours' outputs too."""
         run, site, is_earlier = self.run, self.site, self.times < 0
-        if run.timeline.earlier <= most:
+        if not is_earlier.any():
             return self
+        is_shared = (self.labels >= 0) & (np.bincount(self.labels + 1)[self.labels + 1] > 1)
+        # A mean over sites that share streams would not have the noise of any one cell.
+        is_lone, shown = is_earlier & ~is_shared, self
+        if (is_shared & ~is_earlier).any():
+            # Their repeats cannot show how much of the noise streams share, and so many of them
+            # would keep the fit from learning that from the run's own.
+            shown = self._replace(labels=np.where(is_lone, UNCOUNTED, self.labels))
         size = np.bincount(site, self.outputs[0].size.cpu().numpy() * is_earlier, len(self.sites))
-        whitened = self._whitened(region)
-        leader, is_close = Groups.of(whitened, size, most, region.is_local)
-        if (size[leader >= 0] > 0).sum() <= most:
-            return self
-        shown = self
-        if previous is not None:
-            # A mean over sites that share streams would not have the noise of any one cell.
-            is_lone = np.bincount(self.labels + 1)[self.labels + 1] == 1
-            free = np.flatnonzero(is_earlier & ((self.labels < 0) | is_lone) & is_close[site])
-            first, target = np.full(len(size), -1), np.full(len(site), -1)
-            first[site[free[::-1]]] = free[::-1]
-            is_moved = leader[site[free]] != site[free]
-            target[free] = np.where(is_moved, first[leader[site[free]]], free)
-            weights = nearness(mahalanobis_radius(whitened) * region.is_local) * ~self.is_bad
-            outputs = []
-            for rows, own, old in zip(
-                self.outputs, output_runs(run), previous.surfaces, strict=True
-            ):
-                noise = replicated_noise(own.observations, weights)
-                outputs.append(pooled(rows, target, weights[site], old.model.means, noise))
-            shown = self._replace(outputs=outputs)
-        return shown._take(np.flatnonzero(~is_earlier | (leader[site] == site)))
+        groups = Groups.of(self._whitened(region), size, most, region.is_local)
+        if (groups.leader >= 0).sum() <= most:
+            return shown
+        outputs = [
+            groups.pooled(rows, site, is_lone, groups.noise(own.observations, ~self.is_bad))
+            for rows, own in zip(self.outputs, output_runs(run), strict=True)
+        ]
+        kept = np.flatnonzero(~is_earlier | (groups.leader[site] == site))
+        return shown._replace(outputs=outputs)._take(kept)
 
     def _thresholds(self, region: TrustRegion) -> list[float | None]:
         """For each output, a signed level that must not be warped."""

@@ -98,7 +98,8 @@ def _shells(evidence: Evidence, region: TrustRegion, local: Merit, whole: Merit)
     if cube.is_ordered.any():
         count = min(SETTINGS.most_shells, int(math.log(ratio, SETTINGS.shell_ratio) - 0.5))
     axes, lengths, _ = np.linalg.svd(local.ellipsoid.shape)
-    sites = np.unique(evidence.site)
+    sites = np.unique(evidence.site[evidence.times >= 0])
+    earlier = np.unique(evidence.site[evidence.times < 0])  # which a fit condenses by itself
     U, size = evidence.sites[sites], evidence.run.observations.count[sites]
     for i in range(1, 1 + count):
         wider = (lengths * ratio ** (i / (1 + count))).clip(max=np.maximum(lengths, cube.sd.max()))
@@ -108,7 +109,11 @@ def _shells(evidence: Evidence, region: TrustRegion, local: Merit, whole: Merit)
         near = np.argsort(radius, kind="stable")[:within]
         place = (U[near] - own.center) @ own.whitening * cube.sd.mean()
         kept = sites[near[thin(place, size[near], most_cells(cube.dim) * 9 // 10)]]
-        yield evidence.at(kept).fit(region.reshaped(own), whole, whole).priced_by(local)
+        yield (
+            evidence.at(np.r_[kept, earlier])
+            .fit(region.reshaped(own), whole, whole)
+            .priced_by(local)
+        )
     yield whole.priced_by(local)
 
 

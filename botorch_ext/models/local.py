@@ -19,7 +19,7 @@ from botorch_ext.linalg.components import SMALLEST, fit_variances
 from botorch_ext.linalg.multiscale import TERMS, Frame, shared_terms
 from botorch_ext.models.core.stream_model import StreamKrigingGP, is_same
 from botorch_ext.models.data import Rows, output_scale, read_rows, site_of_each
-from botorch_ext.models.data.cells import Cells
+from botorch_ext.models.data.cells import UNCOUNTED, Cells
 from botorch_ext.models.data.neighborhood import (
     Allowances,
     NoiseParts,
@@ -145,6 +145,7 @@ class TrustRegionGP(StreamKrigingGP):
         labels = np.full(len(rows.X), -1)
         if train_stream is not None:
             labels = read_streams(train_stream, len(rows.X))
+            labels = labels if isinstance(train_Y, Rows) else labels.clip(-1)
         if region is not None:
             _check_region(region, rows.X)
             maximize = region.maximize if maximize is None else maximize
@@ -230,7 +231,7 @@ class TrustRegionGP(StreamKrigingGP):
 
     @property
     def streams(self) -> np.ndarray:
-        """The label in `train_stream` of each row that it has kept, or -1."""
+        """The label in `train_stream` of each row that it has kept, which is negative for none."""
         assert self._labels is not None
         return self._labels
 
@@ -261,7 +262,7 @@ class TrustRegionGP(StreamKrigingGP):
         return self._cell_noise().blocks
 
     def _cell_noise(self) -> CellNoise:
-        counts = (self._allowances.high == 0) & (not self._is_plain)
+        counts = (self._allowances.high == 0) & (self.streams != UNCOUNTED) & (not self._is_plain)
         blocks = super()._blocks(counts, pools_known=True)
         if self._noise_of_cells is None or self._noise_of_cells.blocks is not blocks:
             scale = float((self.affine_map() or (0, 1))[1])

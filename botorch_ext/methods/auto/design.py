@@ -10,6 +10,7 @@ from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 
 MOST_VARIABLES = 1000
+_PAIRS = 3  # sites that are repeated to show whether there is any noise
 
 
 class Design:
@@ -42,7 +43,7 @@ class Design:
         missing = self.size - int(run.has_output[run.timeline.earlier :].sum())
         if missing > 0 and len(X := self._uncovered(run.space.sample(missing, run.rng), count)):
             # Second replications show whether there is any noise, even if few can be spared.
-            paired = X[: max(0, min(3, run.remaining - len(X) - 2))] if count == 1 else X[:0]
+            paired = X[: max(0, min(_PAIRS, run.remaining - len(X) - 2))] if count == 1 else X[:0]
             yield blocks.fresh(X, count, blocks.size)
             if len(paired) and not run.is_noisy:
                 yield blocks.fresh(paired[run.viable(paired)], 1, together=1)
@@ -60,4 +61,7 @@ class Design:
             return X
         nearest = KDTree(run.space.embed(X)).query(run.places[:earlier])[1]
         attempts = ((data.count + data.failures) * run.inside)[:earlier]
-        return X[np.bincount(nearest, attempts, len(X)) < count]
+        is_needed = np.bincount(nearest, attempts, len(X)) < count
+        if not run.is_noisy:  # only repeats show whether they may be pooled
+            is_needed[: min(_PAIRS, run.budget // 10)] = True
+        return X[is_needed]

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The label of a row in `Rows` that shares no stream, and whose repeats do not measure the noise.
+UNCOUNTED = -2
+
 
 class Cells(NamedTuple):
     """`n` cells, in order of first appearance. A block is the streams that ran at the same sites.
