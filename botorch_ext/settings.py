@@ -158,7 +158,7 @@ class Settings:
     # Other basins
     exploration_starts: tuple[float, float] = (0.15, 0.4)  # of the horizon: at rest, and anyway
     exploration_ratios: tuple[float, float] = (0.06, 4.0)  # to the rest: usually, and on evidence
-    polish_share: float = 0.16  # of the budget, which is left for the last race and the leader
+    polish_shares: tuple[float, float] = (0.16, 0.04)  # for the leader: usually, and if settled
     unseen_shares: tuple[float, float] = (0.02, 0.05)  # above which it goes on, and doubts `gap`
     single_replications: int = 2500  # of exploration, for each replication that a site gets
     survey_sites: int = 12  # times the sites of a block
@@ -172,6 +172,7 @@ class Settings:
     contest_replications: int = 4  # times a site's, in the first step of a test or a race
     contest_errors: float = 3.0  # standard errors that show a hill or a loser
     race_replications: int = 32  # times a site's, in the race of a new optimum
+    listed_excess: float = 0.05  # standardised, by which another optimum may seem to break a limit
     finalists: int = 5  # beside the leader, in the last race
 
     # The answer

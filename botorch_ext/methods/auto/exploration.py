@@ -7,26 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_ext.inference import coverage
-from botorch_ext.inference.confirmation import Choice
-from botorch_ext.inference.estimates import by_sample
 from botorch_ext.inference.evidence import Evidence
-from botorch_ext.inference.recommendation import Recommendation
 from botorch_ext.methods.auto import leads
 from botorch_ext.methods.auto.blocks import Blocks
 from botorch_ext.methods.auto.contests import Contests, Errand
 from botorch_ext.methods.auto.global_search import GlobalSearch
+from botorch_ext.methods.auto.optima import Optima
 from botorch_ext.methods.auto.track import Track
 from botorch_ext.observations import site_key
 from botorch_ext.run import Request
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region import TrustRegion
-
-
-class Rival(NamedTuple):
-    """An optimum beside the leader's, as it stood when its `track` was left."""
-
-    track: Track
-    choice: Choice
 
 
 class Start(NamedTuple):
@@ -44,19 +35,19 @@ class Exploration:
     own on the run's shared data, and each new optimum races the leader.
 
     Args:
-        leader: The track that is to give the answer. It is replaced by any that beats it.
+        leader: The first track.
         search: Has the models of the whole space.
 
     Attributes:
-        rivals: The other optima.
+        optima: Those that have been found.
         starts: The number of starts whose optimum is known. A probe that has no site worth trying
             counts as one.
         spent: The replications that it has asked for.
     """
 
     def __init__(self, leader: Track, search: GlobalSearch) -> None:
-        self.leader, self._search, self._run, self._cube = leader, search, search.run, search.cube
-        self.rivals: list[Rival] = []
+        self._search, self._run, self._cube = search, search.run, search.cube
+        self.optima = Optima(self._run, leader)
         self.starts, self.spent = 1, 0
         self._space = TrustRegion(self._run.space).to(self._run.device)
         self._open: list[Start] = []
@@ -69,7 +60,7 @@ class Exploration:
         self._blocks, self._evidence, self._replications = blocks, evidence, count
         self._errand: Errand[None] | None = None
         self._awaited: list[bytes] = []
-        self._has_ended, self._began = False, -1
+        self._has_ended, self._began, self._turn_began = False, -1, math.inf
 
     def next_batch(self, left: int, is_wanted: bool) -> list[Request] | None:
         """Its next requests, unless it is the leader's turn.
@@ -82,14 +73,16 @@ class Exploration:
         is_wanted &= self.is_unfinished
         if any(key in run.pending for key in self._awaited):
             return None
-        leader = self.leader
+        leader, so_far = self.leader, run.budget - run.remaining
         while True:
             if self._errand is None:
-                # A new leader has a round first, and so has the old one after an idle errand.
-                if self.leader is not leader or self._began == self.spent:
-                    self._began = -1
+                # The leader has a round if it is new, after an idle errand, and now and then.
+                is_over = so_far > SETTINGS.look_growth * self._turn_began
+                if self.leader is not leader or self._began == self.spent or is_over:
+                    self._began, self._turn_began = -1, math.inf
                     return None
                 self._errand, self._began = self._next_errand(is_wanted), self.spent
+                self._turn_began = min(self._turn_began, so_far)
                 continue
             batch = next(self._errand, None)
             cost = sum(request.replications for request in batch or ())
@@ -103,6 +96,10 @@ class Exploration:
                 return batch
 
     @property
+    def leader(self) -> Track:
+        return self.optima.leader
+
+    @property
     def is_busy(self) -> bool:
         """Whether it is in the middle of an errand, which brings the leader no news."""
         return self._errand is not None
@@ -110,7 +107,7 @@ class Exploration:
     @property
     def unseen_share(self) -> float:
         """The share of starts that would find a new optimum (Boender and Rinnooy Kan, 1987)."""
-        found, n = 1 + len(self.rivals), self.starts
+        found, n = len(self.optima), self.starts
         return min(1.0, found * (found + 1) / max(1, n * (n - 1)))
 
     def doubt(self) -> str | None:
@@ -119,8 +116,8 @@ class Exploration:
             return coverage.UNSEARCHED
         if len(self._untuned()):
             return coverage.UNTUNED
-        if self.rivals and self.unseen_share > SETTINGS.unseen_shares[1]:
-            return coverage.MANY_OPTIMA.format(1 + len(self.rivals))
+        if self.optima.rivals and self.unseen_share > SETTINGS.unseen_shares[1]:
+            return coverage.MANY_OPTIMA.format(len(self.optima))
         return None
 
     @property
@@ -129,21 +126,9 @@ class Exploration:
         is_due = not self._probed or self._expects_more
         return self._can_explore and not self._has_ended and is_due
 
-    def estimates(self) -> tuple[Recommendation, ...]:
-        """The other optima that seem to be feasible, by the replications of their races."""
-        run, found = self._run, []
-        for track, choice in self.rivals:
-            row, merit = run.observations.index(choice.x), track.previous
-            if row is None or merit is None or run.failing[row]:
-                continue
-            if (merit.excess(track.center[None]) > SETTINGS.quiet_share).any():
-                continue
-            found.append(choice.estimate(run) if len(choice.fresh(run)) else by_sample(run, row))
-        return tuple(sorted(found, key=lambda one: run.sign * one.mean))
-
     @property
     def _expects_more(self) -> bool:
-        is_rich = bool(self.rivals) and self.unseen_share > SETTINGS.unseen_shares[0]
+        is_rich = bool(self.optima.rivals) and self.unseen_share > SETTINGS.unseen_shares[0]
         return bool(is_rich or self._open or self._is_well or len(self._untuned()))
 
     @property
@@ -157,15 +142,15 @@ class Exploration:
         run, region = self._run, self.leader.region
         if not self._can_explore or self._has_ended or self.leader.previous is None:
             return None
-        if self._left < SETTINGS.polish_share * run.budget * (1 - 0.75 * region.is_settled):
+        if self._left < SETTINGS.polish_shares[region.is_settled] * run.budget:
             self._has_ended = True
-            return self._final_race() if self.rivals else None
+            return self.optima.last_race(self._contests(), self._count(), self._left // 4)
         others = run.budget - run.remaining - self.spent
         is_resting = region.progress.drift < SETTINGS.resting_drift
         due = SETTINGS.exploration_starts[not is_resting] * min(run.budget, SETTINGS.horizon)
         if not (is_wanted or region.is_settled or self._probed or others >= due):
             return None
-        if is_wanted or region.is_settled:
+        if is_wanted or (region.is_settled and (self.is_unfinished or not run.is_deterministic)):
             return self._explore()
         if self._expects_more and self.spent < SETTINGS.exploration_ratios[1] * others:
             return self._explore()
@@ -184,14 +169,14 @@ class Exploration:
             depth = self._run.sign * self.leader.guess().mean
             self._is_well = coverage.may_hide_wells(evidence, whole, pool, depth)
             is_idle = self.leader.region.is_settled and self._probed
-            if self.rivals or self._is_well or is_idle:
+            if self.optima.rivals or self._is_well or is_idle:
                 yield from self._survey()
             yield from self._probe()
 
     def _survey(self) -> Errand[None]:
         """Single sites over the space, or over a window around the leader and then its trend."""
         run, windows = self._run, SETTINGS.survey_windows
-        sd = windows[self._surveys % len(windows)] if self.rivals else None
+        sd = windows[self._surveys % len(windows)] if self.optima.rivals else None
         self._surveys += 1
         count = self._count()
         n = min(SETTINGS.survey_sites * self._blocks.size, self._left // (4 * count))
@@ -199,12 +184,12 @@ class Exploration:
         X = run.unvisited(window.sample(max(2, n, run.batch_size), run.rng).cpu().numpy())
         yield self._blocks.fresh(X, count, self._blocks.size)
         self._surveyed += [row for x in X if (row := run.observations.index(x)) is not None]
-        if 1 + len(self.rivals) >= SETTINGS.rippled_optima:
+        if len(self.optima) >= SETTINGS.rippled_optima:
             self._open += self._trend(sd or SETTINGS.widest_sd)
 
     def _trend(self, sd: float) -> list[Start]:
         """The bottom of the surveys' trend, where ripples are as good as noise."""
-        evidence, cube, optima = self._evidence(), self._cube, self._optima()
+        evidence, cube, optima = self._evidence(), self._cube, self.optima.points
         rows = np.array(self._surveyed)
         rows = rows[leads.nearest(cube, evidence.sites[rows], optima[:1])[1] < np.inf]
         losses = leads.site_losses(evidence, self._search.merit)[rows]
@@ -218,10 +203,10 @@ class Exploration:
 
     def _probe(self) -> Errand[None]:
         """Test the most promising sites for a hill on the way to the nearest known optimum."""
-        evidence, cube, optima = self._evidence(), self._cube, self._optima()
+        evidence, cube, optima = self._evidence(), self._cube, self.optima.points
         sites, losses = evidence.sites, leads.site_losses(evidence, self._search.merit)
         which, distances = leads.nearest(cube, sites, optima)
-        for track in self._tracks():
+        for track in self.optima.tracks:
             losses[track.region.ellipsoid.radius(sites) < 1] = np.inf
         losses[[site.tobytes() in self._probed for site in sites]] = np.inf
         losses[losses > np.quantile(losses[self._surveyed], 0.5, method="lower")] = np.inf
@@ -251,7 +236,7 @@ class Exploration:
             blocks.begin()
             yield blocks.shared(blocks.unused(X[run.viable(X)], n), count)
             track.update(self._evidence(), self._search.merit, 1.0)
-            if is_known := self._is_known(track):
+            if is_known := self.optima.has_met(track):
                 break
             behind = run.sign * track.guess().mean - level
             is_resting = track.region.progress.drift < SETTINGS.long_drift
@@ -260,62 +245,9 @@ class Exploration:
             if step + 1 >= SETTINGS.excursion_rounds[0] and is_resting and (is_sharp or is_full):
                 break
         if not is_known:
-            yield from self._enter(track)
+            yield from self.optima.enter(track, self._contests(), self._count())
         self._open = [one for one in self._open if one is not start]
         self.starts += 1
-
-    def _enter(self, track: Track) -> Errand[None]:
-        """Race a track against the leader, and list the loser if it is a separate optimum."""
-        optima, contests, count = self._optima(), self._contests(), self._count()
-        (which,), (distance,) = leads.nearest(self._cube, track.center[None], optima)
-        entrants = [self._as_rival(self.leader), self._as_rival(track)]
-        is_new = math.isinf(distance) or bool(
-            (yield from contests.hills(track.center[None], optima[[which]], count))[0]
-        )
-        most = SETTINGS.race_replications * count
-        wins = yield from contests.race(np.stack([optima[0], track.center]), count, most)
-        if wins and not is_new and which:
-            self.rivals.pop(which - 1)
-        if is_new or (wins and which):
-            self.rivals.append(entrants[1 - wins])
-        if wins:
-            self._promote(track)
-
-    def _final_race(self) -> Errand[None]:
-        """Between the leader and the optima that may be as good."""
-        run, leader = self._run, self._as_rival(self.leader)
-
-        def ends(one: Rival) -> np.ndarray:
-            return np.sort(run.sign * np.array(one.choice.estimate(run).interval))
-
-        guess = leader.choice.guess
-        level = run.sign * guess.mean + 2 * math.sqrt(guess.variance)
-        close = [one for one in self.rivals if len(one.choice.fresh(run)) and ends(one)[0] < level]
-        close = [leader, *sorted(close, key=lambda one: ends(one).sum())[: SETTINGS.finalists]]
-        if len(close) > 1:
-            U, most = np.stack([one.track.center for one in close]), self._left // 4
-            if best := (yield from self._contests().race(U, self._count(), most)):
-                self.rivals = [leader, *(one for one in self.rivals if one is not close[best])]
-                self._promote(close[best].track)
-
-    def _promote(self, track: Track) -> None:
-        self.leader = track
-        track.region = track.region.holding_categories(False)
-
-    def _as_rival(self, track: Track) -> Rival:
-        x = self._cube.decode(track.center)
-        return Rival(track, Choice(x, track.guess(), len(self._run.observations.values(x))))
-
-    def _is_known(self, track: Track) -> bool:
-        """Whether it has arrived within a region that has been there before."""
-        radii = [
-            max(
-                one.region.ellipsoid.radius(track.center), track.region.ellipsoid.radius(one.center)
-            )
-            for one in self._tracks()
-            if np.isfinite(leads.nearest(self._cube, track.center[None], one.center[None])[1])
-        ]
-        return bool(min(radii, default=math.inf) < SETTINGS.same_optimum)
 
     def _region_at(self, start: Start) -> TrustRegion:
         return self._space.holding_categories().around(self._cube.decode(start.u), start.sd)
@@ -325,14 +257,8 @@ class Exploration:
             return np.zeros((0, self._cube.dim))
         evidence = self._evidence()
         return leads.untuned(
-            evidence, leads.site_losses(evidence, self._search.merit), self._optima()
+            evidence, leads.site_losses(evidence, self._search.merit), self.optima.points
         )
-
-    def _tracks(self) -> list[Track]:
-        return [self.leader, *(one.track for one in self.rivals)]
-
-    def _optima(self) -> np.ndarray:
-        return np.stack([track.center for track in self._tracks()])
 
     def _contests(self) -> Contests:
         assert self.leader.previous is not None

@@ -109,7 +109,7 @@ class Auto(Method):
             # Jump to a better basin if there is one, fit the local model, and update the region.
             track = exploration.leader
             moved = search.follow(evidence, track.region)
-            track.region = track.region if exploration.rivals else moved
+            track.region = track.region if exploration.optima.rivals else moved
             merit = self._update(track, search.merit, sites / blocks.size * (not search.leads))
             region = track.region
             self._confirmation.plan(evidence, merit, region)
@@ -136,9 +136,9 @@ class Auto(Method):
 
     def recommend(self, final: bool) -> Recommendation:
         evidence, region, merit, answer = self._state(final)
-        if self._stopping is not None:
-            answer = self._stopping.with_gaps(evidence, region, merit, answer, final)
-            answer = answer._replace(rivals=self._stopping.exploration.estimates() if final else ())
+        if (stopping := self._stopping) is not None:
+            answer = stopping.with_gaps(evidence, region, merit, answer, final)
+            answer = answer._replace(rivals=stopping.exploration.optima.estimates())
         else:
             answer = answer._replace(doubt=coverage.NOT_YET)
         merit = self._confirmation.merit(evidence, merit)

@@ -160,7 +160,9 @@ class Stopping:
             return Bound(math.inf, doubt=doubt)
         found = find_bound(evidence, region, local, whole, pool, u, risk, doubt)
         # The model of the whole space may smooth over a rival that its own outputs have measured.
-        ends = [run.sign * one.interval[run.sign < 0] for one in self.exploration.estimates()]
+        ends = [
+            run.sign * one.interval[run.sign < 0] for one in self.exploration.optima.estimates()
+        ]
         elsewhere = max(shared_losses(run, local.objective), lowest - min(ends, default=lowest))
         return found._replace(gap=max(found.gap, found.local_gap + elsewhere))
 
