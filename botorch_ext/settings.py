@@ -156,7 +156,7 @@ class Settings:
     same_basin: float = 4.0  # a radius, within which the region keeps its shape in a move
 
     # Other basins
-    exploration_starts: tuple[float, float] = (0.15, 0.4)  # of the horizon: at rest, and anyway
+    exploration_starts: tuple[float, float] = (0.1, 0.35)  # of the horizon: at rest, and anyway
     exploration_ratios: tuple[float, float] = (0.06, 4.0)  # to the rest: usually, and on evidence
     polish_shares: tuple[float, float] = (0.16, 0.04)  # for the leader: usually, and if settled
     unseen_shares: tuple[float, float] = (0.02, 0.05)  # above which it goes on, and doubts `gap`

@@ -18,7 +18,6 @@ UNMAPPED = (
     "the feasible region is too curved or broken to map. Variables in which it is wide or flat "
     "would make it finite."
 )
-UNTRUSTED = "the outputs can support no claim. Another caveat has the cause and the cure."
 INFEASIBLE = "x was not shown to be feasible. It needs an answer that meets `subject_to`."
 NOT_YET = "the run has not yet looked at it. A finished run does."
 UNRESOLVED = f"the response between the sites is mostly unknown. {_MORE}"

@@ -117,11 +117,13 @@ class Evidence(NamedTuple):
         is_shared = (self.labels >= 0) & (np.bincount(self.labels + 1)[self.labels + 1] > 1)
         # A mean over sites that share streams would not have the noise of any one cell.
         is_lone, shown = is_earlier & ~is_shared, self
-        if (is_shared & ~is_earlier).any():
+        sizes = self.outputs[0].size.cpu().numpy()
+        repeated = (np.bincount(site, sizes * ~is_earlier) > 1).sum()
+        if (is_shared & ~is_earlier).any() and repeated >= SETTINGS.fewest_near:
             # Their repeats cannot show how much of the noise streams share, and so many of them
             # would keep the fit from learning that from the run's own.
             shown = self._replace(labels=np.where(is_lone, UNCOUNTED, self.labels))
-        size = np.bincount(site, self.outputs[0].size.cpu().numpy() * is_earlier, len(self.sites))
+        size = np.bincount(site, sizes * is_earlier, len(self.sites))
         groups = Groups.of(self._whitened(region), size, most, region.is_local)
         if (groups.leader >= 0).sum() <= most:
             return shown

@@ -1,5 +1,6 @@
 """The models on a result: of the whole space, in the user's units, with nothing warped."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -83,7 +84,9 @@ class OutputModels(Mapping[str, StochasticKrigingGP]):
 
 def whole_model(run: Run) -> StochasticKrigingGP:
     """A model of the run's cells, or of those that tell the most if there are too many."""
-    evidence, space = Gatherer(run, Cube(run.space))(), run.space
+    space = copy.copy(run.space)
+    space.feasible = None  # the model has no need of the rule, so this never calls it
+    evidence = Gatherer(run, Cube(space))()
     rows, cells = evidence.outputs[0], Cells.of(evidence.site, evidence.labels)
     size = cells.table(rows.size.cpu().numpy()).sum(-1)
     kept = cells.take(thin(evidence.sites[cells.site], size, SETTINGS.result_cells)).rows

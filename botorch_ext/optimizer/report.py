@@ -41,10 +41,11 @@ def result(
     if run.space.walk is not None:
         caveats.append(_WALKED)
     outputs = _outputs(run, answer)
-    caveats += doubts.about_noise(run, answer.x) + _incomplete(run, answer) + drift.caveats(run)
+    caveats += _incomplete(run, answer)
+    if not run.caveat:  # which withholds every claim, and says why
+        caveats += doubts.about_noise(run, answer.x) + drift.caveats(run) + _withheld(run, answer)
     if last.feasibility < goal.confidence:
         caveats.insert(0, _nothing_feasible(run, outputs))
-    caveats += _withheld(run, answer)
     gain = improvement(run, answer)
     if run.caveat:
         outputs = {name: own._replace(interval=_UNLIMITED) for name, own in outputs.items()}

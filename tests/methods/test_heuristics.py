@@ -176,7 +176,7 @@ def disappointment():
 def share_of_the_check(s):
     confirmation = Confirmation(s.run)
     confirmation.plan(s.gather(), s.merit, s.region)
-    return confirmation.kept / s.run.total
+    return confirmation.kept / s.run.budget
 
 
 def locating():
@@ -231,8 +231,14 @@ def wells():
 
 
 def free_slope():
-    """The noise grows along the variable, so each stream tilts all its sites."""
-    return 1 / short_run(600).gap
+    """Each stream tilts the slope by a standard normal draw, so `n` of them leave `1 / √n`."""
+    result = minimize(lambda x, rng: bowl(x, 0.3) + (1 + x[0]) * rng.normal(), [(0, 1)] * 2, 1000)
+    surface = Surface(result.local_model, result.trust_region.cube, False)
+    reader, U = surface.with_process(detail.significant(surface)), [[0.29, 0.3], [0.31, 0.3]]
+    ends = reader.predict(torch.tensor(U, dtype=torch.float64))
+    (a, both), (_, b) = reader.covariance(ends, ends).detach().numpy()
+    streams = len({label for x in surface.X for label in result.observations.streams(x)})
+    return bool(surface.scale * np.sqrt(a + b - 2 * both) / 0.02 > 0.5 / np.sqrt(streams))
 
 
 def shared_losses():

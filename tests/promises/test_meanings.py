@@ -111,7 +111,7 @@ def test_a_criterion_is_in_the_outputs_units_maximises_by_default_and_is_higher_
     def values(factor, **options):
         with torch.no_grad():
             found = kind(additive(factor), **options)(NODES[:, None])
-        return found.exp() if kind.__name__.startswith("Log") else found
+        return found.exp() if kind.__name__.startswith(("Log", "Region")) else found
 
     own = values(1)
     assert own.shape == (len(NODES),)

@@ -48,7 +48,7 @@ class Exploration:
     def __init__(self, leader: Track, search: GlobalSearch) -> None:
         self._search, self._run, self._cube = search, search.run, search.cube
         self.optima = Optima(self._run, leader)
-        self.starts, self.spent = 1, 0
+        self.starts, self.spent, self._design = 1, 0, self._run.spent
         self._space = TrustRegion(self._run.space).to(self._run.device)
         self._open: list[Start] = []
         self._probed: set[bytes] = set()
@@ -148,7 +148,7 @@ class Exploration:
         others = run.budget - run.remaining - self.spent
         is_resting = region.progress.drift < SETTINGS.resting_drift
         due = SETTINGS.exploration_starts[not is_resting] * min(run.budget, SETTINGS.horizon)
-        if not (is_wanted or region.is_settled or self._probed or others >= due):
+        if not (is_wanted or region.is_settled or self._probed or others - self._design >= due):
             return None
         if is_wanted or (region.is_settled and (self.is_unfinished or not run.is_deterministic)):
             return self._explore()

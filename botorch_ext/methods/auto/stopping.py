@@ -153,7 +153,7 @@ class Stopping:
     ) -> Bound:
         run, whole, pool = self._run, self.search.refitted(evidence), self.search.pool
         if run.caveat:
-            return Bound(math.inf, doubt=coverage.UNTRUSTED)
+            return Bound(math.inf, doubt=run.caveat)
         lowest = run.sign * guess_at(local.objective, u).mean
         doubt = self.exploration.doubt() or coverage.doubt(evidence, whole, pool, lowest)
         if doubt and not wants_local:
