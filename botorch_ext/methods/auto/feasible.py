@@ -1,6 +1,6 @@
 """The answer under limits: as close to them as fresh replications can show to be safe."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -105,12 +105,12 @@ class FeasibleCheck:
         rank = np.where(np.arange(len(X)) < len(fresh), 0, 2 - is_near)
         if (passes := chance >= run.goal.confidence).any():
             best = int(np.lexsort((outlook.objective, rank, ~passes))[0])
-        else:
-            best = (
-                int(chance.argmax())
-                if chance.max() > SETTINGS.hopeless_chance
-                else _safest(merit, outlook)
-            )
+        elif chance.max() > SETTINGS.fair_chance:
+            best = int(chance.argmax())
+        else:  # a site that is hardly known has the most chance, but is not the nearest miss
+            count = data.count[data.rows(X)]
+            is_known = count >= min(SETTINGS.fewest_fresh, count.max())
+            best = _safest(merit, outlook, among=is_known)
         row, guess = data.index(X[best]), guess_at(merit.objective, evidence.cube.encode(X[best]))
         assert row is not None
         if best < len(fresh):
@@ -288,14 +288,16 @@ def _central_row(evidence: Evidence, merit: Merit) -> int:
     return evidence.rows_of(merit)[merit.ellipsoid.radius(merit.U).argmin()]
 
 
-def _safest(merit: Merit, outlook: _Outlook, passes: np.ndarray | None = None) -> int:
-    """The point that is furthest inside all the limits, or least outside, less its error.
+def _safest(
+    merit: Merit, outlook: _Outlook, passes: np.ndarray | None = None, among: Any = True
+) -> int:
+    """The point `among` some that is furthest inside the limits, or least outside, less its error.
 
     Of those that are further inside but less known, one is preferred if it `passes` more often.
     """
     mean = np.array([own.mean for own in outlook.excess]).T / merit.scales
     sd = np.sqrt([own.variance for own in outlook.excess]).T / merit.scales
-    best = int((mean + sd).max(-1).argmin())
+    best = int(np.where(among, (mean + sd).max(-1), np.inf).argmin())
     if passes is None:
         return best
     is_safer = (mean.max(-1) < min(0.0, mean[best].max())) & (passes > passes[best])
