@@ -187,8 +187,7 @@ class Settings:
     disappointing_errors: float = 3.0  # by which fresh outputs unseat a choice
     ample_room: float = 2.4  # times the room that just shows a limit to be met
     sure_chance: float = 0.99  # of being shown feasible: for a site to fall back on,
-    fair_chance: float = 0.5  # below which only safety counts,
-    hopeless_chance: float = 0.02  # and below which there is only a nearest miss
+    fair_chance: float = 0.5  # and below which only safety counts
     securing_parts: int = 3  # of a check that are left when there must be a site to fall back on
     fresh_rung_share: float = 0.01  # of the last error's variance, which keeps candidates apart
     variances_alike: float = 3.0  # the factor within which fresh sites share a variance

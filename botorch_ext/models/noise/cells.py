@@ -90,7 +90,7 @@ class CellNoise:
         is_fine = np.r_[IS_FINE, np.arange(9) == ROUGH]
         evidence = SETTINGS.detail_evidence ** (is_fine * is_local)
         weight[is_fine == 1] *= min(1, len(near) / SETTINGS.enough_cells) ** 2
-        if is_scarce:  # polynomials would draw such a search to the corners
+        if is_scarce and not is_local:  # polynomials would draw such a search to the corners
             weight[:TERMS] *= SETTINGS.scarce_polynomials ** np.where(IS_POLYNOMIAL, 1, -1)
             weight[TERMS + RISING] *= SETTINGS.scarce_polynomials**2
         least = SMALLEST * unit + np.r_[np.zeros(TERMS), least]
