@@ -73,6 +73,7 @@ HEURISTICS = {
     "same basin": Heuristic({"same_basin": 0}),
     # Other basins
     "exploration": Heuristic({"exploration_starts": (9, 9)}),
+    "combinations": Heuristic({"combination_budget": 10**9}),
     "trend": Heuristic({"rippled_optima": 10**9}, cases.rippled_bowl),
     # The answer
     "overruling": Heuristic({"overruling_errors": 1e9}),

@@ -149,6 +149,7 @@ class Settings:
     blind_share: float = 0.25  # of the sites, while noise hides the response
     blind_to_gaps: float = 0.3  # of those go to the emptiest places
     steered_to_gaps: float = 0.15  # as do these of the sites that a tolerance asks for
+    combination_budget: int = 6  # replications left for each untried combination, to try them all
     easy_variables: float = 2.5  # beyond which the shares fall, as no budget could search the space
     lead_needed: float = 1.0  # standard deviations, by which another basin must lead for a move
     look_growth: float = 1.3  # of the data between two looks

@@ -45,16 +45,24 @@ def scope(evidence: Evidence, pool: np.ndarray) -> float:
 
 
 def never_run(evidence: Evidence, pool: np.ndarray) -> np.ndarray:
-    """The points of `pool` whose combination of categories no site has."""
+    """A point of `pool` for each combination of categories that no site has."""
     is_category = ~evidence.cube.is_ordered
     seen = {row.tobytes() for row in evidence.sites[:, is_category]}
-    return pool[[row.tobytes() not in seen for row in pool[:, is_category]]]
+    found = {u[is_category].tobytes(): u for u in pool}
+    return np.reshape([u for key, u in found.items() if key not in seen], (-1, pool.shape[-1]))
 
 
 def may_hide_wells(evidence: Evidence, whole: Merit, pool: np.ndarray, lowest: float) -> bool:
     """Whether the `lowest` signed mean is in a well so narrow that sites could miss its like."""
-    surface = whole.objective
-    wanted = support.sites_for_wells(surface.mean(pool), (lowest - surface.shift) / surface.scale)
+    run, surface = evidence.run, whole.objective
+    # The model plays down walls, which can make a bowl look like a well. The sites' means do not.
+    rows = np.unique(evidence.site)[:: 1 + len(evidence.sites) // 4000]
+    nearest = rows[cdist(pool, evidence.sites[rows], "sqeuclidean").argmin(-1)]
+    responses = (
+        surface.shift + surface.scale * surface.mean(pool),
+        run.sign * run.observations.mean[nearest],
+    )
+    wanted = min(support.sites_for_wells(mean, lowest) for mean in responses)
     return wanted > 0 and wanted * scope(evidence, pool) > -math.log(MISS)
 
 

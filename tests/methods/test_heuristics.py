@@ -11,7 +11,7 @@ from botorch.optim import optimize_acqf_discrete
 from helpers import ROOT, calls
 from scipy import stats
 
-from botorch_ext import Observations, minimize
+from botorch_ext import Categorical, Observations, minimize
 from botorch_ext.allocation import region_replications
 from botorch_ext.inference import coverage, detail
 from botorch_ext.inference.confirmation import Choice
@@ -252,6 +252,12 @@ def shared_losses():
     return (
         detail.shared_losses(SimpleNamespace(observations=result.observations, sign=1), surface) > 2
     )
+
+
+def combinations():
+    space = {name: Categorical(range(4)) for name in "pqr"}
+    result = minimize(lambda x, rng: rng.normal(sum(x.values()), 0.1 + x["p"] / 10), space, 500)
+    return len(result.observations) == 64
 
 
 def exploration():

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_ext.acquisition import RegionKnowledgeGradient
 from botorch_ext.acquisition.optimize import pick_among
+from botorch_ext.inference.coverage import never_run
 from botorch_ext.inference.evidence import Evidence
 from botorch_ext.linalg.support import unresolved
 from botorch_ext.methods.shared.candidates import along_axes, neighbours
@@ -42,12 +43,13 @@ class GlobalSearch:
         self.leads, self.looked, self._space = leads, 0, space
         self.pool = cube.encode(run.space.sample(SETTINGS.pool, run.rng))
         self._threats, self._earned, self._wanted, self._to_gaps = self.pool[:0], 0.0, 0.0, 0.0
+        self._untried = self.pool[:0]
         self.merit = fit_whole(evidence, space)
 
     @property
     def share(self) -> float:
         """The share of the new sites that it deserves."""
-        return max(self._earned, self._wanted)
+        return max(self._earned, self._wanted, SETTINGS.global_share * bool(len(self._untried)))
 
     def steer(self, threats: np.ndarray, urgency: float) -> None:
         """Also spend on the `threats` to a bound, or with none on the unknown, until told again."""
@@ -82,7 +84,10 @@ class GlobalSearch:
         run, rng, found = self.run, self.run.rng, []
         for _ in range(n):
             is_steered = rng.random() * self._wanted > self._earned
-            if is_steered and len(self._threats) and rng.random() >= SETTINGS.steered_to_gaps:
+            if len(self._untried):
+                found.append(self._untried[0])
+                self._untried = self._untried[1:]
+            elif is_steered and len(self._threats) and rng.random() >= SETTINGS.steered_to_gaps:
                 found.append(rng.choice(self._threats))
             elif not is_steered and len(self._rivals) and rng.random() >= self._to_gaps:
                 found.append(self._best_rival(replications))
@@ -126,6 +131,9 @@ class GlobalSearch:
         outside = ellipsoid.radius(U) >= 1
         behind = _behind(mean, covariance, int(np.where(outside, np.inf, mean).argmin()))
         self._criterion, self._picked = None, X[:0]
+        untried = never_run(evidence, self.pool)
+        is_affordable = SETTINGS.combination_budget * len(untried) <= run.remaining
+        self._untried = untried[: len(untried) * (is_affordable and not self.leads)]
         if self.leads:
             best = int(mean.argmin())
             self._rivals = X[_behind(mean, covariance, best) < SETTINGS.contending[1]]
