@@ -158,7 +158,8 @@ class Settings:
 
     # Other basins
     exploration_starts: tuple[float, float] = (0.1, 0.35)  # of the horizon: at rest, and anyway
-    exploration_ratios: tuple[float, float] = (0.06, 4.0)  # to the rest: usually, and on evidence
+    # To the rest of the search: usually, times the square of the number of rivals, and at most.
+    exploration_ratios: tuple[float, float, float] = (0.06, 0.25, 4.0)
     polish_shares: tuple[float, float] = (0.16, 0.04)  # for the leader: usually, and if settled
     unseen_shares: tuple[float, float] = (0.02, 0.05)  # above which it goes on, and doubts `gap`
     single_replications: int = 2500  # of exploration, for each replication that a site gets

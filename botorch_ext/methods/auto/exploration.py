@@ -152,11 +152,17 @@ class Exploration:
             return None
         if is_wanted or (region.is_settled and (self.is_unfinished or not run.is_deterministic)):
             return self._explore()
-        if self._expects_more and self.spent < SETTINGS.exploration_ratios[1] * others:
-            return self._explore()
-        if self.unseen_share > SETTINGS.unseen_shares[0]:
-            return self._explore() if self.spent < SETTINGS.exploration_ratios[0] * others else None
-        return None
+        return self._explore() if self.spent < self._ratio * others else None
+
+    @property
+    def _ratio(self) -> float:
+        """What it may spend for each replication that the rest of the search has had."""
+        usual, each, most = SETTINGS.exploration_ratios
+        if self._is_well or len(self._untuned()):
+            return most
+        if self._expects_more:  # one rival may be just the far end of a curved valley
+            return min(most, each * max(1, len(self.optima.rivals)) ** 2)
+        return usual * (self.unseen_share > SETTINGS.unseen_shares[0])
 
     def _explore(self) -> Errand[None]:
         """One step: a search from a start if there is one, and otherwise a look for starts."""
