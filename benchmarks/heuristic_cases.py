@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.stats import norm
 
 from botorch_ext import Categorical, minimize
 from botorch_ext.models import TrustRegionGP, UpperTailWarp
@@ -217,14 +216,18 @@ def long_way(seed):
 
 
 def shared_kinks(seed):
+    def mean(X):
+        return np.maximum(X - 0.5, 3 * (0.5 - X)).sum(-1)
+
     def simulate(X, z, own):
-        return np.maximum(X - 0.4 - 0.05 * z, 9 * (0.4 + 0.05 * z - X)).sum(-1)
+        return mean(X) + 0.05 * (z * X).sum(-1)
 
-    def mean(x):
-        u = (x - 0.4) / 0.05
-        return 0.05 * (u + 10 * (norm.pdf(u) - u * norm.sf(u)) - 10 * norm.pdf(norm.ppf(0.9))).sum()
-
-    return late(mean, search(simulate, cube(3).around([0.5] * 3), 14, seed, count=4))
+    rng, start = np.random.default_rng(seed), cube(3).around([0.5] * 3)
+    region = search(simulate, start, 1, seed, count=4)[0].reshaped(start.ellipsoid)
+    X = distinct_rows(region.sample(60, rng).numpy())
+    Y = np.stack([simulate(X, z, None) for z in rng.standard_normal((8, 1, 3))], 1)
+    model = fitted(X, Y, region, np.tile(np.arange(8), (len(X), 1)))
+    return slope_error(model, mean, near_centre(rng, 3, 0.03))
 
 
 def many_categories(seed):

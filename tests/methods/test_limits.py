@@ -178,11 +178,11 @@ def test_a_short_run_allows_for_a_limited_outputs_long_tail():
         return {"cost": x[0] + 0.3 * x[1], "wait": wait(x) * keyed(x, rng).lognormal(-0.5, 1)}
 
     aims = {"objective": "cost", "subject_to": {"wait": (None, 1)}}
-    runs = [minimize(simulate, SQUARE, 60, seed=seed, **aims) for seed in range(30)]
+    runs = [minimize(simulate, SQUARE, 200, seed=seed, **aims) for seed in range(12)]
     claimed = np.array([wait(r.x) for r in runs if r.feasibility >= 0.95])
     assert len(claimed) >= 5
     assert (claimed > 1).sum() <= 1
-    assert sum(wait(r.x) > r.outputs["wait"].interval[1] for r in runs) <= 2
+    assert sum(wait(r.x) > r.outputs["wait"].interval[1] for r in runs) <= 1
 
 
 def test_a_limited_output_that_has_never_varied_gets_a_caveat():
