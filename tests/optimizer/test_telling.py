@@ -164,7 +164,7 @@ def test_outputs_that_tie_by_nature_all_count(values):
 
 @pytest.mark.parametrize("budget", [40, 100])
 @pytest.mark.parametrize(
-    "method", [m for m in methods.METHODS if methods.find_method(m).asks_ahead and m != "auto"]
+    "method", [m for m in methods.METHODS if methods.find_method(m).asks_ahead]
 )
 def test_a_deterministic_run_that_is_asked_ahead_repeats_no_point(method, budget):
     settings = {"method": method, "options": {"deterministic": True}, "x0": [[1, 1], [5, 5]]}

@@ -42,16 +42,17 @@ class Design:
         count = 1 if run.is_deterministic else max(1, int(min(most * each, max(2, usual * each))))
         missing = self.size - int(run.has_output[run.timeline.earlier :].sum())
         if missing > 0 and len(X := self._uncovered(run.space.sample(missing, run.rng), count)):
+            X = X[[not (run.declared and run.count_at(x)) for x in X]]
             # Second replications show whether there is any noise, even if few can be spared.
             paired = X[: max(0, min(_PAIRS, run.remaining - len(X) - 2))] if count == 1 else X[:0]
             yield blocks.fresh(X, count, blocks.size)
-            if len(paired) and not run.is_noisy:
+            if len(paired) and not run.is_noisy and not run.declared:
                 yield blocks.fresh(paired[run.viable(paired)], 1, together=1)
         while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:
             # There is nothing to model yet: results are pending, or replications have failed.
-            yield blocks.fresh(
-                X[run.viable(X)][: max(2, run.batch_size)], min(2, count), together=1
-            )
+            new = run.unvisited(X)
+            X = new if run.declared and (len(new) or run.pending) else X[run.viable(X)]
+            yield blocks.fresh(X[: max(2, run.batch_size)], min(2, count), together=1)
         return None
 
     def _uncovered(self, X: np.ndarray, count: int) -> np.ndarray:
@@ -62,6 +63,6 @@ class Design:
         nearest = KDTree(run.space.embed(X)).query(run.places[:earlier])[1]
         attempts = ((data.count + data.failures) * run.inside)[:earlier]
         is_needed = np.bincount(nearest, attempts, len(X)) < count
-        if not run.is_noisy:  # only repeats show whether they may be pooled
+        if not run.is_noisy and not run.declared:  # only repeats show whether they may be pooled
             is_needed[: min(_PAIRS, run.budget // 10)] = True
         return X[is_needed]
