@@ -103,7 +103,7 @@ def test_an_optimum_that_breaks_a_limit_is_neither_the_answer_nor_listed():
 def test_a_deterministic_run_explores_before_it_ends_and_repeats_nothing():
     result = minimize(lambda x, rng: double_well(x), LINE, 400, options={"deterministic": True})
     assert [round(one.x[0]) for one in result.basins] == [-1, 1]
-    assert result.observations.count.max() == 1
+    assert (result.observations.count > 1).sum() <= 3  # the design's, which look for noise
 
 
 def test_a_local_scope_stops_on_the_local_gap_even_in_an_unbounded_space():

@@ -46,7 +46,8 @@ class Design:
             # Second replications show whether there is any noise, even if few can be spared.
             paired = X[: max(0, min(_PAIRS, run.remaining - len(X) - 2))] if count == 1 else X[:0]
             yield blocks.fresh(X, count, blocks.size)
-            if len(paired) and not run.is_noisy and not run.declared:
+            is_trusted = run.declared and run.drew is None  # as under ask and tell
+            if len(paired) and not run.is_noisy and not is_trusted:
                 yield blocks.fresh(paired[run.viable(paired)], 1, together=1)
         while run.sites < 2 and len(X := run.space.sample(64, run.rng)) > run.sites:
             # There is nothing to model yet: results are pending, or replications have failed.
