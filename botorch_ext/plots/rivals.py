@@ -13,6 +13,7 @@ from botorch_ext.inference.models import OutputModels
 from botorch_ext.inference.penalties import penalised
 from botorch_ext.plots.canvas import array, result_space
 from botorch_ext.result import Result
+from botorch_ext.settings import SETTINGS
 from botorch_ext.space import distinct_rows
 from botorch_ext.space.cube import Cube
 from botorch_ext.trust_region.barrier import Barrier
@@ -106,7 +107,7 @@ class Rivals:
             feasibility *= _chance(sign * (level - mean - change), error)
         change, sd = self._against_answer(result.objective, X)
         within = _chance(self.margin - run.sign * change, math.sqrt(DISCOUNT) * sd)
-        is_bad = self._barrier.clearance(self._cube.encode(X)) < 0
+        is_bad = self._barrier.clearance(self._cube.encode(X)) < -SETTINGS.least_clearance
         if self.output != result.objective:
             change, sd = self._against_answer(self.output, X)
         return Judged(X, change, sd, feasibility, within * feasibility * ~is_bad, is_bad)

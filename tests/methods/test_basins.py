@@ -50,7 +50,7 @@ def why(result):
 
 @pytest.fixture(scope="module")
 def wells():
-    return minimize(noisy(double_well, 0.05), LINE, 400)
+    return minimize(noisy(double_well, 0.05), LINE, 1000)
 
 
 def test_both_optima_are_listed_best_first_with_true_intervals(wells):

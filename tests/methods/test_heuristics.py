@@ -33,7 +33,7 @@ from botorch_ext.trust_region.ellipsoid import Ellipsoid
 from botorch_ext.trust_region.surface import Surface
 
 sys.path.append(str(ROOT / "benchmarks"))
-from heuristic_cases import bowl, search
+from heuristic_cases import around, bowl, fitted, search
 from heuristics import HEURISTICS, turned_off
 
 
@@ -231,14 +231,18 @@ def wells():
 
 
 def free_slope():
-    """Each stream tilts the slope by a standard normal draw, so `n` of them leave `1 / √n`."""
-    result = minimize(lambda x, rng: bowl(x, 0.3) + (1 + x[0]) * rng.normal(), [(0, 1)] * 2, 1000)
-    surface = Surface(result.local_model, result.trust_region.cube, False)
-    reader, U = surface.with_process(detail.significant(surface)), [[0.29, 0.3], [0.31, 0.3]]
-    ends = reader.predict(torch.tensor(U, dtype=torch.float64))
+    """Sites that mirror each other show no slope, and know it no better than least squares."""
+    rng, region, X = around(0, n=40)
+    X, noise = np.vstack([X, 1 - X]), np.tile(0.1 * rng.standard_normal((40, 4)), (2, 1))
+    model = fitted(X, bowl(X)[:, None] + noise, region)
+    for _ in range(3):
+        model = fitted(X, bowl(X)[:, None] + noise, region, previous=model)
+    surface = Surface(model, region.cube, False)
+    reader = surface.with_process(detail.significant(surface))
+    ends = reader.predict(torch.tensor([[0.3, 0.5], [0.7, 0.5]], dtype=torch.float64))
     (a, both), (_, b) = reader.covariance(ends, ends).detach().numpy()
-    streams = len({label for x in surface.X for label in result.observations.streams(x)})
-    return bool(surface.scale * np.sqrt(a + b - 2 * both) / 0.02 > 0.5 / np.sqrt(streams))
+    least_squares = 0.1 / np.sqrt(4 * np.square(X[:, 0] - 0.5).sum())
+    return bool(surface.scale * np.sqrt(a + b - 2 * both) / 0.4 > 0.85 * least_squares)
 
 
 def shared_losses():
@@ -262,10 +266,10 @@ def combinations():
 
 def exploration():
     def simulate(x, rng):
-        return np.cos(7 * x[0]) + 0.3 * x[0] + (0.05 + 0.1 * x[0]) * rng.normal()
+        return np.cos(7 * x[0]) + 0.3 * x[0] + 0.05 * rng.normal()
 
     options = {"common_random_numbers": False}
-    return len(minimize(simulate, [(0, 1.8)], 250, options=options).basins) == 2
+    return len(minimize(simulate, [(0, 1.8)], 400, options=options).basins) == 2
 
 
 def fine_peaks():

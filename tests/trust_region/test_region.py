@@ -74,6 +74,8 @@ def test_it_closes_in_as_far_as_the_noise_allows():
     quiet, loud = (search(bowl, sd, 12) for sd in (1e-3, 0.5))
     close(quiet.center, BEST, 2e-3)
     close(loud.center, BEST, 0.08)
+    # A parabola is fitted exactly at any width. It takes a cusp to make a region shrink.
+    quiet, loud = (search(lambda X: bowl(X).sqrt(), sd, 12) for sd in (1e-3, 0.5))
     assert loud.width > 5 * quiet.width
 
 

@@ -53,7 +53,7 @@ class Exploration:
         self._open: list[Start] = []
         self._probed: set[bytes] = set()
         self._surveyed = list(range(len(self._run.observations)))
-        self._surveys, self._is_well = 0, False
+        self._surveys, self._is_well, self._lacks_leads = 0, False, False
 
     def attach(self, blocks: Blocks, evidence: Callable[[], Evidence], count: int | None) -> None:
         """Go on with these streams, this evidence, and the user's replications a site, if any."""
@@ -175,7 +175,8 @@ class Exploration:
             depth = self._run.sign * self.leader.guess().mean
             self._is_well = coverage.may_hide_wells(evidence, whole, pool, depth)
             is_idle = self.leader.region.is_settled and self._probed
-            if self.optima.rivals or self._is_well or is_idle:
+            is_rich = len(self.optima) >= SETTINGS.rippled_optima or self._lacks_leads
+            if (self.optima.rivals and is_rich) or self._is_well or is_idle:
                 yield from self._survey()
             yield from self._probe()
 
@@ -219,6 +220,7 @@ class Exploration:
         rows = leads.low_and_far(losses, distances)[: SETTINGS.probes]
         self._probed |= {site.tobytes() for site in [optima[0], *sites[rows]]}
         self.starts += SETTINGS.probes - len(rows)
+        self._lacks_leads = len(rows) < SETTINGS.probes
         if not len(rows):
             return
         rows = rows[np.argsort(losses[rows], kind="stable")]
