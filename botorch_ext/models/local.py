@@ -24,6 +24,7 @@ from botorch_ext.models.data.neighborhood import (
     Allowances,
     NoiseParts,
     choose_cells,
+    event_variance,
     most_cells,
     prepare,
 )
@@ -219,6 +220,10 @@ class TrustRegionGP(StreamKrigingGP):
         # chance of that is in proportion to the region's width, and is noise whether seen or not.
         width = 1.0 if region is None else min(1.0, region.width / UNIFORM_SD)
         hidden = SETTINGS.unshared_jumps * width * self.jumps.variance
+        if threshold is not None and warp is not None:
+            hidden += SETTINGS.unshared_jumps * event_variance(
+                rows, warp.sign, self._allowances.is_near
+            )
         self._least = (np.arange(9) == OWN) * (hidden / units[1] ** 2 if units else 0.0)
         self._is_warm = previous is not None and self._start_from(previous)
 

@@ -167,6 +167,22 @@ def prepare(
     return Prepared(kept, allowances, warp, jumps, warp.median, float(scale))
 
 
+def event_variance(rows: Rows, sign: float, is_near: np.ndarray) -> float:
+    """A replication's variance near the region if the output is made of events, and otherwise 0.
+
+    Such an output ties at its best value at several sites. A stream then makes a step between
+    sites, which no smooth term of the shared noise can follow.
+    """
+    values, size = (sign * rows.mean).cpu().numpy(), rows.size.cpu().numpy()
+    is_best = values == values.min()
+    if (
+        len(rows.X[is_best].unique(dim=0)) < SETTINGS.tied_sites
+        or len(set(values)) > len(values) / 4
+    ):
+        return 0.0
+    return float(np.mean(size[is_near] * (values[is_near] - values[is_near].mean()) ** 2))
+
+
 def _block_effects(
     surprise: np.ndarray, sizes: np.ndarray, block: np.ndarray, near: np.ndarray, noise: NoiseParts
 ) -> np.ndarray:
