@@ -163,6 +163,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=8000)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--results", type=Path, default=HERE / "results/basins.jsonl")
+    parser.add_argument("--peers", type=Path, default=HERE / "stored/basins_peers.jsonl")
     arguments = parser.parse_args()
     runs = common.complete_runs(arguments, arguments.problems, run)
     runs = [r for r in runs if 0 <= r["seed"] - arguments.first_seed < arguments.seeds]

@@ -71,7 +71,7 @@ def complete_runs(arguments, names, run):
             done = {(r["problem"], r["method"], r["seed"]) for r in runs()}
             for method in arguments.methods:
                 if (name, method, seed) not in done:
-                    path = arguments.results if method == "auto" else peers
+                    path = arguments.results if method in ("auto", "stop") else peers
                     if record := run(name, method, seed):
                         store_run(path, record)
     return runs()

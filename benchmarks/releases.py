@@ -95,6 +95,12 @@ class Limits:
         return False
 
 
+def all_runs(path):
+    """Those in `path`, and the stored ones of 0.2.0, whose times are of another day."""
+    runs = common.read_runs(HERE / "stored/release.jsonl") + common.read_runs(path)
+    return [*{(r["label"], r["problem"], r["seed"]): r for r in runs}.values()]
+
+
 def report(suite, runs, labels):
     common.header("Problem", *labels, "Ratio", "p", "CPU ratio")
     ratios, times, kept = [], [], []
@@ -152,11 +158,11 @@ def main():
         suite = suites[title]()
         names = [name for name in suite.names if name in (arguments.problems or [name])]
         for seed, name in ((seed, name) for seed in seeds for name in names):
-            done = {(r["label"], r["problem"], r["seed"]) for r in common.read_runs(path)}
+            done = {(r["label"], r["problem"], r["seed"]) for r in all_runs(path)}
             if not arguments.report and (label, name, seed) not in done:
                 record = {"label": label, "problem": name, "seed": seed}
                 common.store_run(path, record | suite.run(name, seed))
-        runs = [r for r in common.read_runs(path) if r["seed"] in seeds]
+        runs = [r for r in all_runs(path) if r["seed"] in seeds]
         report(suite, runs, (arguments.against, label))
 
 
