@@ -159,6 +159,7 @@ def overflowing(x, rng, blank="absent"):
 
 
 @pytest.mark.parametrize("blank", ["absent", None, np.nan])
+@pytest.mark.slow
 def test_a_diagnostic_that_comes_and_goes_is_kept_and_is_no_failure(blank, tmp_path):
     def run(budget, **settings):
         simulate = partial(overflowing, blank=blank)

@@ -136,6 +136,7 @@ def test_a_small_rate_is_found_on_a_log_scale():
 
 
 @pytest.mark.parametrize("n", [11, 50])
+@pytest.mark.slow
 def test_shares_sum_to_one(n):
     best, asked = np.arange(1, n + 1) / (n * (n + 1) / 2), []
 
@@ -203,6 +204,7 @@ def day(x, rng):
 
 
 @pytest.mark.parametrize("method", ["auto", "kn", "random"])
+@pytest.mark.slow
 def test_the_improvement_uses_shared_streams(method, tmp_path):
     def run(**settings):
         options = {"common_random_numbers": True} | ({"delta": 0.5} if method == "kn" else {})

@@ -196,6 +196,7 @@ def test_gradients_with_pending_points_and_batches(model, kind, liar):
 
 
 @each_criterion
+@pytest.mark.slow
 def test_maximising_minus_f_equals_minimising_f(model, kind):
     X, Y = noisy_rows(sites=12)
     expected = kind(model, maximize=False)(CANDIDATES)

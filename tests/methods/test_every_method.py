@@ -33,6 +33,7 @@ def contents(data):
     return [(x.tolist(), data.values(x).tolist()) for x in data.X]
 
 
+@pytest.mark.slow
 def test_directions_budget_and_resuming(method, tmp_path):
     budget, simulate, path = BUDGETS.get(method, 180), Bowl(), tmp_path / "run.jsonl"
     low = minimize(simulate, SPACE, budget, method)

@@ -40,6 +40,7 @@ def disc(x, rng):
 DISC = {"objective": "cost", "subject_to": {"far": (None, 0.1)}}
 
 
+@pytest.mark.slow
 def test_the_answer_is_just_inside_the_limit_from_an_infeasible_start():
     runs = [minimize(disc, SQUARE, 600, seed=seed, x0=[0.0, 0.0], **DISC) for seed in range(4)]
     for result in runs:
@@ -52,6 +53,7 @@ def test_the_answer_is_just_inside_the_limit_from_an_infeasible_start():
     assert sum(result.x.sum() - (1.3 - 0.2**0.5) <= result.gap < 0.3 for result in runs) >= 3
 
 
+@pytest.mark.slow
 def test_a_chance_constraint_while_maximising():
     def stock(x, rng):
         return {"profit": -x[0], "served": rng.normal(50, 10) < x[0]}
@@ -73,6 +75,7 @@ def test_a_stricter_confidence_keeps_further_away():
     assert far(strict.x) < far(loose.x)
 
 
+@pytest.mark.slow
 def test_whole_numbers_and_categories():
     def desk(x, rng):
         wait = 8 / max(x["servers"] - 4.5, 0.05) * {"fifo": 1, "shortest": 0.5}[x["rule"]]
@@ -97,6 +100,7 @@ def test_both_sides_of_a_range_and_a_limit_that_never_binds():
     assert "must be at least 0.5, must be at most 0.7" in repr(result)
 
 
+@pytest.mark.slow
 def test_with_nothing_feasible_it_says_so_and_gives_the_nearest_miss():
     with pytest.warns(
         UserWarning, match=r"No point was shown.*nearest miss, with far = .* far <= -0.2"
@@ -140,6 +144,7 @@ def test_a_penalty_in_a_limited_output_marks_its_sites_as_bad(penalty):
     assert "penalties" in result.caveats[0]
 
 
+@pytest.mark.slow
 def test_an_event_that_never_happens_is_waited_for_long_enough():
     def simulate(x, rng):
         return {"cost": (x[0] - 0.5) ** 2 + 0.1 * keyed(x, rng).normal(), "late": False}

@@ -28,6 +28,7 @@ def twins(x):
 
 
 @pytest.mark.parametrize("mean", [bowl, twins])
+@pytest.mark.slow
 def test_it_stops_early_and_within_the_tolerance(mean):
     for seed in range(3):
         result = minimize(noisy(mean, 0.2), SQUARE, 50_000, seed=seed, tolerance=0.08)
@@ -107,6 +108,7 @@ def test_looking_at_the_gap_does_not_change_the_run():
     assert (watched.gap, watched.stop_reason) == (alone.gap, "tolerance")
 
 
+@pytest.mark.slow
 def test_a_journal_stops_where_it_did_and_goes_on_for_a_smaller_tolerance(tmp_path):
     settings = {"space": SQUARE, "budget": 20_000, "journal": tmp_path / "run.jsonl"}
     first = minimize(noisy(bowl, 0.2), tolerance=0.2, **settings)

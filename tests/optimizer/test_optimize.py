@@ -20,6 +20,7 @@ def bowl(x, rng):
     return (x[0] - 1.5) ** 2 + own.normal()
 
 
+@pytest.mark.slow
 def test_a_small_budget_ends_near_the_optimum_and_not_at_the_luckiest_draw():
     results = [minimize(bowl, LINE, 50, seed=seed) for seed in range(5)]
     errors = np.abs([result.x[0] - 1.5 for result in results])
@@ -69,6 +70,7 @@ def test_one_seed_gives_one_result_and_global_state_is_left_alone():
     assert first.x != other.x
 
 
+@pytest.mark.slow
 def test_maximising_minus_f_equals_minimising_f():
     low, high = minimize(bowl, LINE, 60), maximize(lambda x, rng: -bowl(x, rng), LINE, 60)
     assert high.x == pytest.approx(low.x)

@@ -53,6 +53,7 @@ def finish(optimizer):
 
 @settings(max_examples=8)
 @given(st.lists(st.integers(0, 5), max_size=40), st.sampled_from(["auto", "random", "tsso"]))
+@pytest.mark.slow
 def test_a_pickle_from_any_moment_goes_on_as_the_original(choices, method):
     optimizer = make(method=method, budget=150 if method == "tsso" else 40)
     for choice in choices:
@@ -62,6 +63,7 @@ def test_a_pickle_from_any_moment_goes_on_as_the_original(choices, method):
     assert finish(twin) == finish(optimizer)
 
 
+@pytest.mark.slow
 def test_a_journal_brings_back_the_pending_requests(tmp_path):
     path, unbroken = tmp_path / "run.jsonl", make()
     for choice in np.random.default_rng(0).integers(0, 6, 25).tolist():

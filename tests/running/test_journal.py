@@ -57,6 +57,7 @@ minimize(simulate, [(0, 5)], 120, journal=journal, workers=int(workers), options
 
 
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_kill_and_resume(workers, path, tmp_path):
     log, rng = tmp_path / "calls", np.random.default_rng(workers)
     log.touch()

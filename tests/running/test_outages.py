@@ -95,6 +95,7 @@ def test_controls_do_not_depend_on_the_workers():
 
 @pytest.mark.parametrize("shift", [100, -100])
 @pytest.mark.parametrize("method", ["auto", "tsso"])
+@pytest.mark.slow
 def test_a_changed_simulator_is_noticed_and_never_forgotten(shift, method, tmp_path):
     run = {"space": SQUARE, "method": method, "journal": tmp_path / "run.jsonl"}
     minimize(bowl, budget=150, **run)
