@@ -46,7 +46,8 @@ def scope(evidence: Evidence, pool: np.ndarray) -> float:
 
 def never_run(evidence: Evidence, pool: np.ndarray) -> np.ndarray:
     """A point of `pool` for each combination of categories that no site has."""
-    is_category = ~evidence.cube.is_ordered
+    if not (is_category := ~evidence.cube.is_ordered).any():
+        return pool[:0]
     seen = {row.tobytes() for row in evidence.sites[:, is_category]}
     found = {u[is_category].tobytes(): u for u in pool}
     return np.reshape([u for key, u in found.items() if key not in seen], (-1, pool.shape[-1]))

@@ -49,7 +49,7 @@ class Exploration:
         self._search, self._run, self._cube = search, search.run, search.cube
         self.optima = Optima(self._run, leader)
         self.starts, self.spent, self._design = 1, 0, self._run.spent
-        self._space = TrustRegion(self._run.space).to(self._run.device)
+        self._space = search.space
         self._open: list[Start] = []
         self._probed: set[bytes] = set()
         self._surveyed = list(range(len(self._run.observations)))

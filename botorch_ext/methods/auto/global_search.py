@@ -30,6 +30,7 @@ class GlobalSearch:
 
     Attributes:
         merit: The models of the last look.
+        space: As given.
         pool: Points that are spread over the space.
         looked: The replications at the last look.
     """
@@ -40,7 +41,7 @@ class GlobalSearch:
 
     def __init__(self, evidence: Evidence, space: TrustRegion, leads: bool) -> None:
         run, cube = self.run, self.cube = evidence.run, evidence.cube
-        self.leads, self.looked, self._space = leads, 0, space
+        self.leads, self.looked, self.space = leads, 0, space
         self.pool = cube.encode(run.space.sample(SETTINGS.pool, run.rng))
         self._threats, self._earned, self._wanted, self._to_gaps = self.pool[:0], 0.0, 0.0, 0.0
         self._untried = self.pool[:0]
@@ -62,7 +63,7 @@ class GlobalSearch:
         """Models of the whole space on all the `evidence`. Asking changes nothing."""
         if self.looked == evidence.replications:
             return self.merit
-        return fit_whole(evidence, self._space, self.merit)
+        return fit_whole(evidence, self.space, self.merit)
 
     def follow(self, evidence: Evidence, region: TrustRegion) -> TrustRegion:
         """Look again if it is time, and move `region` if a site outside it is clearly better."""
@@ -102,7 +103,7 @@ class GlobalSearch:
         if self._criterion is None:
             self._criterion = RegionKnowledgeGradient(
                 self.merit.as_model(),
-                self._space,
+                self.space,
                 self.run.maximize,
                 replications,
                 X_baseline=self.run.tensor(self._shortlist),
