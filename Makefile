@@ -34,7 +34,7 @@ test-newest:
 test-gpu: $(VENV)/.dev
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA device.')"
 	$(BIN)/python -m pytest -q tests/models/test_devices.py tests/running -k cuda
-	$(BIN)/python benchmarks/kriging.py --device cuda large fit suggest
+	$(BIN)/python -m benchmarks kriging large fit suggest --device cuda
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -50,12 +50,9 @@ site: $(VENV)/.dev
 tutorials: $(VENV)/.dev
 	$(BIN)/python tutorials/refresh.py tutorials/*.ipynb
 
-# `auto` beside its peers. These resume, and take options as in `make compare ARGS=--quick`.
-compare: $(SIMOPT_VENV)/.peers
-	$(SIMOPT_VENV)/bin/python benchmarks/compare.py $(ARGS)
-
-simulators: $(SIMOPT_VENV)/.peers
-	$(SIMOPT_VENV)/bin/python benchmarks/simulators.py $(ARGS)
+# `auto` beside its peers. These resume, and take options as in `make compare ARGS="--seeds 2"`.
+compare simulators: $(SIMOPT_VENV)/.peers
+	$(SIMOPT_VENV)/bin/python -m benchmarks $@ $(ARGS)
 
 $(VENV)/.core: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

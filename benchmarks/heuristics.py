@@ -1,12 +1,12 @@
-"""The heuristics of `auto`, and the settings that turn each off. `ablation.py` measures them."""
+"""The heuristics of `auto`, and the settings that turn each off. `ablation` measures them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 from unittest.mock import patch
 
-import heuristic_cases as cases
 import numpy as np
 
+from benchmarks.problems import heuristic_cases as cases
 from botorch_ext.settings import SETTINGS
 
 LIMITS, SMALL, SELECTION = ("limits",), ("small budgets",), ("selection",)

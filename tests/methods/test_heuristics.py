@@ -1,7 +1,6 @@
 """Each heuristic of `auto` does its job, and the job is not done without it."""
 
 import dataclasses
-import sys
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -12,6 +11,8 @@ from botorch.optim import optimize_acqf_discrete
 from helpers import ROOT, calls
 from scipy import stats
 
+from benchmarks.heuristics import HEURISTICS, turned_off
+from benchmarks.problems.heuristic_cases import around, bowl, fitted, search
 from botorch_ext import Categorical, Observations, compare, minimize
 from botorch_ext.allocation import region_replications
 from botorch_ext.inference import coverage, detail
@@ -37,10 +38,6 @@ from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region import TrustRegion
 from botorch_ext.trust_region.ellipsoid import Ellipsoid
 from botorch_ext.trust_region.surface import Surface
-
-sys.path.append(str(ROOT / "benchmarks"))
-from heuristic_cases import around, bowl, fitted, search
-from heuristics import HEURISTICS, turned_off
 
 
 def state(simulate, d=2, sites=60, count=4, at=0.5, sd=0.1, limit=None, more=(), leads=False):

@@ -92,7 +92,9 @@ def test_kill_and_resume(workers, path, tmp_path):
 
 @pytest.mark.slow
 def test_kills_with_timeouts_while_planning_ahead_and_in_ask_and_tell():
-    subprocess.run([sys.executable, ROOT / "benchmarks/kills.py", "3"], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "benchmarks", "kills", "--kills", "3"], cwd=ROOT, check=True
+    )
 
 
 def test_a_finished_run_is_read_back_and_a_larger_budget_extends_it(path):
