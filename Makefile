@@ -8,7 +8,7 @@ SIMOPT_VENV ?= .venv-simopt
 NEWEST ?= 3.15
 NEWEST_VENV ?= .venv-$(NEWEST)
 
-.PHONY: demo test test-slow test-simopt test-newest test-gpu lint site tutorials compare simulators
+.PHONY: demo test test-slow test-simopt test-newest test-gpu lint site tutorials compare simulators headline
 
 demo: $(VENV)/.core
 	$(BIN)/python tutorials/inventory_demo.py
@@ -51,7 +51,7 @@ tutorials: $(VENV)/.dev
 	$(BIN)/python tutorials/refresh.py tutorials/*.ipynb
 
 # `auto` beside its peers. These resume, and take options as in `make compare ARGS="--seeds 2"`.
-compare simulators: $(SIMOPT_VENV)/.peers
+compare simulators headline: $(SIMOPT_VENV)/.peers
 	$(SIMOPT_VENV)/bin/python -m benchmarks $@ $(ARGS)
 
 $(VENV)/.core: pyproject.toml constraints.txt
@@ -80,5 +80,6 @@ $(NEWEST_VENV)/.ready: constraints.txt
 
 $(SIMOPT_VENV)/.peers: $(SIMOPT_VENV)/.ready
 	$(SIMOPT_VENV)/bin/python -m pip install -q -c $(SIMOPT_VENV)/constraints.txt \
-		cma hetgpy matplotlib moocore optuna pybads pymoo pymoso
+		cma gymnasium hetgpy matplotlib moocore nevergrad optuna or-gymnasium py-bobyqa pybads \
+		pymoo pymoso
 	touch $@

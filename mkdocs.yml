@@ -74,6 +74,7 @@ nav:
       - glossary.md
       - bibliography.md
   - Benchmarks:
+      - benchmarks/headline.md
       - benchmarks/auto.md
       - benchmarks/basins.md
       - benchmarks/fronts.md

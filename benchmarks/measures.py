@@ -55,15 +55,15 @@ def score(case, solve, seed):
 
     The seconds leave out the simulator's.
     """
-    before = case.simulator_seconds
+    before, calls = case.simulator_seconds, case.calls
     seconds, x = timed(solve, case, seed)
     if x is None:
         return None
     measures = {"seconds": round(seconds - (case.simulator_seconds - before), 2)}
     if isinstance(x, botorch_ext.Result):
         measures |= {"interval": x.interval, "gap": x.gap, "reason": x.stop_reason}
-        x, measures["spent"] = x.x, x.replications
-    measures["truth"] = case.truth(x)
+        x = x.x
+    measures |= {"spent": case.calls - calls, "truth": case.truth(x)}
     if case.optimum is not None:
         measures["regret"] = case.sign * (measures["truth"] - case.optimum)
     return measures

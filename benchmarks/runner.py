@@ -25,8 +25,9 @@ class Study:
         seeds: How many there are by default. The arguments have them as a range.
         first_seed: The default of that option.
         problems: The names of the problems, by the name of their set.
+        usual_sets: The sets that run by default, if not all of them.
         methods: The names of all the methods. A study that has some keeps its runs.
-        ours: Those that run by default.
+        ours: Those that run by default. The name "peers" stands for all the others.
         stored: The file in `stored/` for the other methods' runs. Ours, or all if there is no such
             file, go to `results/`, which git ignores.
         options: The keywords of `add_argument` for each further flag.
@@ -36,6 +37,7 @@ class Study:
     seeds: int | None = None
     first_seed: int = FIRST_SEED
     problems: Mapping[str, Collection[str]] = field(default_factory=dict)
+    usual_sets: Collection[str] = ()
     methods: Collection[str] = ()
     ours: Collection[str] = ("auto",)
     stored: str | None = None
@@ -56,6 +58,9 @@ class Study:
         if self.problems:
             names = (n for given in arguments.problems for n in self.problems.get(given, [given]))
             arguments.problems = [*dict.fromkeys(names)]
+        if "peers" in getattr(arguments, "methods", ()):
+            named = [method for method in arguments.methods if method != "peers"]
+            arguments.methods = named + [m for m in self.methods if m not in (*named, *self.ours)]
         arguments.parts = [parts[part] for part in chosen]
         return arguments
 
@@ -71,9 +76,11 @@ class Study:
             parser.add_argument("--seeds", type=int, default=self.seeds, help="how many")
             parser.add_argument("--first-seed", type=int, default=self.first_seed)
         if sets := self.problems:
-            add_names("--problems", [*sets, *itertools.chain(*sets.values())], sets)
+            add_names(
+                "--problems", [*sets, *itertools.chain(*sets.values())], self.usual_sets or sets
+            )
         if len(self.methods) > 1:
-            add_names("--methods", [*self.methods], self.ours)
+            add_names("--methods", ["peers", *self.methods], self.ours)
         if self.methods:
             parser.add_argument("--results", type=Path, default=RESULTS / f"{name}.jsonl")
             parser.add_argument("--report", action="store_true", help="print the kept runs only")

@@ -15,7 +15,7 @@ SIMULATORS = {
     "Random search": partial(simopt.solve, "RNDSRCH"),
     "DASSO": partial(simopt.solve, "DASSO"),
     **{f"CMA-ES, {n}": partial(direct.cma_es, n) for n in (25, 80)},
-    "PyBADS": surrogates.pybads,
+    "PyBADS": partial(surrogates.pybads, 10, False),
 }
 STOCK = {
     "BoTorch": partial(surrogates.botorch_by_case, 1),
@@ -27,6 +27,23 @@ LOOPS = {f"BoTorch, {n} sites": partial(surrogates.botorch_by_sites, n) for n in
 BASINS = {
     **{f"CMA-ES, {n}": partial(direct.ipop, n) for n in (1, 4, 10)},
     **{f"TPE, {n}": partial(direct.tpe, n) for n in (150, 450)},
+}
+# The sizes of `Case.averaged`, on fresh streams and on shared ones.
+_AVERAGES = {f"{n} {kind}": (n, kind == "shared") for n in (4, 10) for kind in ("fresh", "shared")}
+HEADLINE = {
+    **{f"ASTRO-DF, {n}": partial(simopt.solve, "ASTRODF", lambda_min=n) for n in (5, 15)},
+    **{f"STRONG, {n}": partial(simopt.solve, "STRONG", n_r=n) for n in (3, 10)},
+    **{f"Nelder-Mead, {n}": partial(simopt.solve, "NELDMD", r=n) for n in (5, 30)},
+    **{f"Random search, {n}": partial(simopt.solve, "RNDSRCH", sample_size=n) for n in (3, 10)},
+    **{f"CMA-ES, {n}": partial(direct.cma_es, n) for n in (25, 80)},
+    **{f"TPE, {n}": partial(direct.tpe, n, shared=True) for n in (60, 200)},
+    "Nevergrad, NGOpt 40 fresh": partial(direct.nevergrad, "NGOpt", 40, False),
+    "Nevergrad, NGOpt 10 fresh": partial(direct.nevergrad, "NGOpt", 10, False),
+    "Nevergrad, NGOpt 10 shared": partial(direct.nevergrad, "NGOpt", 10, True),
+    "Nevergrad, TBPSA single": partial(direct.nevergrad, "TBPSA", 1000, False),
+    **{f"Py-BOBYQA, {name}": partial(direct.bobyqa, *own) for name, own in _AVERAGES.items()},
+    **{f"PyBADS, {name}": partial(surrogates.pybads, *own) for name, own in _AVERAGES.items()},
+    **LOOPS,
 }
 LIMITS = {
     "FCSA": partial(simopt.under_limits, "FCSA", {}),

@@ -1,16 +1,17 @@
-"""Peers that search with no Gaussian process: CMA-ES and Optuna's TPE."""
+"""Peers that search with no Gaussian process: CMA-ES, Optuna's TPE, Nevergrad and Py-BOBYQA."""
 
 import numpy as np
 
 from benchmarks.problems.case import streams
 
 
-def _best_of(case, U, replications, rng):
+def _best_of(case, U, replications, rng, shared=False):
     """Successive halving of unit-cube points, which keeps an answer from being the luckiest."""
     X, sums = np.array([*map(case.from_unit, U)]), np.zeros(len(U))
     each = replications // max(1, int(np.ceil(np.log2(len(X)))))
     while len(X) > 1:
-        sums += [case.losses(x, [rng] * (each // len(X))).sum() for x in X]
+        count, key = each // len(X), rng.integers(2**62) if shared else None
+        sums += [case.losses(x, streams(count, key) if shared else [rng] * count).sum() for x in X]
         kept = np.argsort(sums)[: (len(X) + 1) // 2]
         X, sums = X[kept], sums[kept]
     return X[0]
@@ -66,15 +67,50 @@ def optuna_study(sampler, seed):
     return optuna.create_study(sampler=made)
 
 
-def tpe(trials, case, seed):
+def tpe(trials, case, seed, shared=False):
     """Optuna's TPE. The last tenth of the budget chooses among its best eight trials."""
     rng, count = np.random.default_rng(seed), int(0.9 * case.budget) // trials
-    study = optuna_study("TPE", seed)
+    study, shared = optuna_study("TPE", seed), shared and not case.independent
 
     def objective(trial):
         u = [trial.suggest_float(f"x{j}", 0, 1) for j in range(case.space.dim)]
-        return case.losses(case.from_unit(u), [rng] * count).mean()
+        generators = streams(count, seed) if shared else [rng] * count
+        return case.losses(case.from_unit(u), generators).mean()
 
     study.optimize(objective, trials)
     leaders = [[*one.params.values()] for one in sorted(study.trials, key=lambda t: t.value)[:8]]
-    return _best_of(case, leaders, case.budget - trials * count, rng)
+    return _best_of(case, leaders, case.budget - trials * count, rng, shared)
+
+
+def nevergrad(name, size, shared, case, seed):
+    """One of Nevergrad's optimisers, told whether there is noise. NGOpt chooses by that."""
+    import nevergrad as ng
+
+    if shared and case.independent:
+        return None
+    objective, calls = case.averaged(size, seed, shared)
+    cube = ng.p.Array(init=np.full(case.space.dim, 0.5), lower=0, upper=1)
+    cube.function.deterministic, cube.random_state = shared, np.random.RandomState(seed)
+    return case.from_unit(ng.optimizers.registry[name](cube, calls).minimize(objective).value)
+
+
+def bobyqa(size, shared, case, seed):
+    """Py-BOBYQA from the box's centre, with its restarts: for noise, or for a global minimum."""
+    import pybobyqa
+
+    if shared and case.independent:
+        return None
+    d, (objective, calls) = case.space.dim, case.averaged(size, seed, shared)
+    np.random.seed(seed)  # noqa: NPY002  It takes no generator.
+    found = pybobyqa.solve(
+        objective,
+        np.full(d, 0.5),
+        bounds=(np.zeros(d), np.ones(d)),
+        npt=2 * d + 1 if d > 6 else None,  # under noise its default is a whole quadratic's
+        rhobeg=0.25,
+        maxfun=calls,
+        objfun_has_noise=not shared,
+        seek_global_minimum=shared,
+        do_logging=False,
+    )
+    return case.from_unit(found.x)

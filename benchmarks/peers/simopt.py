@@ -5,8 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 
-def solve(solver, case, seed):
-    """One of SimOpt's solvers with its default factors, common random numbers included.
+def solve(solver, case, seed, **factors):
+    """One of SimOpt's solvers, whose default `factors` include common random numbers.
 
     On SimOpt's problems it runs as there: from the problem's initial solution, within the problem's
     own bounds, and with any gradients that the problem gives. Only DASSO needs the box.
@@ -22,10 +22,10 @@ def solve(solver, case, seed):
     if original is None or solver == "DASSO":
         # DASSO's default of two groups of variables outgrows the memory on a large box.
         apart = solver == "DASSO" and np.prod(case.space.upper - case.space.lower) > 1e7
-        factors = {"decomposition": [(i,) for i in range(len(integer))]} if apart else {}
+        factors |= {"decomposition": [(i,) for i in range(len(integer))]} if apart else {}
         problem = _as_simopt(case, seed)
         return case.repair(_run(solver_directory[solver](fixed_factors=factors), problem, seed))
-    return _run(solver_directory[solver](), original, seed)
+    return _run(solver_directory[solver](fixed_factors=factors), original, seed)
 
 
 def under_limits(solver, factors, case, seed):

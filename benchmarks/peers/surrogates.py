@@ -1,6 +1,5 @@
 """Peers that fit one Gaussian process: stock BoTorch, hetGPy and PyBADS."""
 
-import math
 import time
 
 import numpy as np
@@ -59,7 +58,9 @@ def botorch_by_case(split, case, seed):
 
 def botorch_by_sites(sites, case, seed):
     """So many sites on shared streams, of which half are the design, in batches of four."""
-    return botorch(case, seed, case.budget // sites, sites // 2, 4, True, LIGHT_SEARCH)
+    return botorch(
+        case, seed, case.budget // sites, sites // 2, 4, not case.independent, LIGHT_SEARCH
+    )
 
 
 def botorch_under_limits(points, case, seed):
@@ -145,20 +146,16 @@ def hetgpy(case, seed, seconds=10):
     return case.from_unit(model.X0[model.predict(model.X0)["mean"].argmin()])
 
 
-def pybads(case, seed):
-    """PyBADS for noisy objectives from the box's centre, on 100 + 10 d means of replications."""
+def pybads(size, shared, case, seed):
+    """PyBADS from the box's centre: for noisy objectives, or for exact ones on `shared` streams."""
     from pybads import BADS
 
-    d = case.space.dim
-    count = math.ceil(case.budget / (100 + 10 * d))
-    calls = iter(range(10**9))
-
-    def objective(u):
-        return case.losses(case.from_unit(u), streams(count, seed, next(calls))).mean()
-
+    if shared and case.independent:
+        return None
+    d, (objective, calls) = case.space.dim, case.averaged(size, seed, shared)
     options = {
-        "uncertainty_handling": True,
-        "max_fun_evals": case.budget // count,
+        "uncertainty_handling": not shared,
+        "max_fun_evals": calls,
         "noise_final_samples": 0,
         "random_seed": seed,
         "display": "off",

@@ -1,5 +1,7 @@
 """A problem with one output, its budget, and how an answer to it is judged."""
 
+import itertools
+import math
 import time
 import zlib
 from dataclasses import dataclass, field
@@ -42,6 +44,7 @@ class Case:
     independent: bool = False
     fresh: int = 2000
     simulator_seconds: float = 0.0
+    calls: int = 0
     _truths: dict = field(default_factory=dict)
 
     @property
@@ -58,11 +61,25 @@ class Case:
         start = time.process_time()
         value = self.problem.simulate(x, keyed(x, rng) if self.independent else rng)
         self.simulator_seconds += time.process_time() - start
+        self.calls += 1
         return value
 
     def losses(self, x, generators):
         """One replication on each generator, signed for a minimum."""
         return self.sign * np.array([self.simulate(x, rng) for rng in generators], dtype=float)
+
+    def averaged(self, size, seed, shared):
+        """A mean loss on the unit cube, and how many calls the budget buys: up to `size (10 + d)`.
+
+        With `shared` every call has the same streams, so the function is deterministic.
+        """
+        count, calls = math.ceil(self.budget / (size * (10 + self.space.dim))), itertools.count()
+
+        def loss(u):
+            generators = streams(count, seed, 0 if shared else next(calls))
+            return float(self.losses(self.from_unit(u), generators).mean())
+
+        return loss, self.budget // count
 
     def to_unit(self, X):
         return (X - self.space.lower) / (self.space.upper - self.space.lower)
