@@ -1,5 +1,6 @@
 """`optimize` on real Ax clients."""
 
+import inspect
 import math
 import pickle
 import subprocess
@@ -36,7 +37,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from botorch_ext import CVaR, Integer, Quantile, Ratio, SimulationError, minimize
+from botorch_ext import CVaR, Integer, Quantile, Ratio, SimulationError, minimize, pareto
 from botorch_ext.integrations.ax import optimize, trials
 from botorch_ext.integrations.ax.problem import Problem
 
@@ -456,3 +457,13 @@ def test_what_does_not_carry_over_is_refused_by_name(make, keywords, error, mess
 def test_docstring_examples_run(module):
     client = new_client(parameters=[RangeParameterConfig("servers", (1, 30), "int")])
     assert docstring_examples(f"botorch_ext.integrations.ax.{module}", {"client": client}) > 0
+
+
+def test_the_signature_has_every_keyword_of_minimize_and_pareto_with_its_default():
+    def defaults(function):
+        return {name: one.default for name, one in inspect.signature(function).parameters.items()}
+
+    expected = defaults(pareto) | defaults(minimize) | {"size": None}
+    for name in ("space", "objectives", "observations"):  # the experiment has these
+        expected.pop(name)
+    assert defaults(optimize) == expected | {"client": inspect.Parameter.empty}

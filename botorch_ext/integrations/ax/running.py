@@ -2,11 +2,13 @@
 
 import contextlib
 import math
+import os
 import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -25,16 +27,44 @@ from botorch_ext.integrations.ax import trials
 from botorch_ext.integrations.ax.answers import answer_of
 from botorch_ext.integrations.ax.node import NAME, AutoNode
 from botorch_ext.integrations.ax.problem import Problem, experiment_of
-from botorch_ext.objectives.goal import CONFIDENCE, Goal
+from botorch_ext.objectives.goal import CONFIDENCE, Aim, Goal
 from botorch_ext.objectives.statistics import Statistic
 from botorch_ext.observations import Observations, site_key
+from botorch_ext.optimizer.study import Limits
 from botorch_ext.result import Result
 
 _MOST_KEPT = 100_000  # replications of a run, beyond which a trial keeps only its means and errors
 
 
 def optimize(
-    client: Client, simulate: Callable[..., Any], budget: int, seed: int = 0, **settings: Any
+    client: Client,
+    simulate: Callable[..., Any],
+    budget: int,
+    seed: int = 0,
+    *,
+    method: str = "auto",
+    options: Mapping[str, Any] | None = None,
+    x0: Any = None,
+    objective: Aim | None = None,
+    subject_to: Limits | None = None,
+    tolerance: float | None = None,
+    confidence: float = CONFIDENCE,
+    scope: Literal["global", "local"] = "global",
+    size: int | None = None,
+    ranges: Limits | None = None,
+    device: Any = "cpu",
+    vectorized: bool | Literal["torch"] = False,
+    memory_limit: int | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    asynchronous: bool = False,
+    journal: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
+    timeout: float | None = None,
+    on_error: Literal["raise", "skip"] = "raise",
+    progress: bool | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    **unknown: Unpack[api.Nothing],
 ) -> Any:
     """Run an Ax experiment to its end with `minimize` or `maximize`, or with `pareto`.
 
@@ -43,6 +73,7 @@ def optimize(
     error of its replications. The client's strategy becomes an `auto_strategy()` that knows the
     answer, so `get_best_parameterization`, `predict` and the analyses work. With two to four
     objectives, `get_pareto_frontier` gives the front, and their thresholds are its `ranges`.
+    `minimize` and `pareto` say more about the arguments that they share with this.
 
     Args:
         client: Has its experiment and its optimisation configured.
@@ -50,10 +81,32 @@ def optimize(
             to numbers or `(mean, sem)` pairs. One number will do for the objective alone.
         budget: The most replications to run.
         seed: Fixes the method's choices and every replication's random stream.
-        settings: Any other keywords of `minimize`, such as `workers`, `journal` or `tolerance`.
-            `subject_to` adds to the outcome constraints, and `x0` to the status quo. `objective`
-            may be a statistic of the experiment's objective, such as `CVaR("cost", 0.9)`, and keeps
-            its direction. Each statistic of the run becomes a tracking metric.
+        method: The search method. Several objectives take only "auto".
+        options: The method's options, by name.
+        x0: A parameterisation to start from, or a list of them, after the status quo.
+        objective: A statistic of the experiment's one objective, such as `CVaR("cost", 0.9)`, which
+            keeps its direction. Each statistic of the run becomes a tracking metric.
+        subject_to: `(low, high)` limits by a metric's name or a statistic, with None for an open
+            side. They add to the outcome constraints.
+        tolerance: With one objective, stop once no feasible point can beat the answer by more.
+        confidence: The probability with which the answer must be feasible, and its `gap` hold.
+        scope: With "local" and one objective, `auto` polishes one basin and explores no others.
+        size: With several objectives, the most points of the front. By default, as in `pareto`.
+        ranges: With several objectives, the `(low, high)` values of interest for any of them. Each
+            takes the place of that objective's threshold.
+        device: Where the method's model computes, or with `vectorized="torch"` the simulator.
+        vectorized: Whether `simulate(parameters, rng, n)` runs `n` replications at several points.
+        memory_limit: The most bytes that the outputs of one such call may fill.
+        workers: The number of local processes, or of replications that `executor` runs at once.
+        executor: A `concurrent.futures.Executor` to simulate on. It is left running.
+        asynchronous: Plan while replications run, so that no worker waits for the slowest.
+        journal: A file that records every replication. The same call resumes it.
+        max_seconds: Start no replication after this time.
+        timeout: The seconds after which one call is ended, and counts as failed.
+        on_error: Whether a failed replication should "raise", or the run should "skip" it.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+        callback: Called with the `Result` or `Front` so far after each batch. Return True to stop.
+        unknown: Any other keyword is refused, with advice on where it belongs.
 
     Returns:
         The result of `minimize`, or the `Front` of `pareto`. Each `x` is a parameterisation of the
@@ -70,6 +123,7 @@ def optimize(
         >>> client.get_best_parameterization()[0] == result.x
         True
     """
+    settings = _keywords(locals())
     problem = Problem(experiment_of(client))
     if not callable(simulate):
         raise TypeError("`simulate` must be a function of `(parameters, rng)`.")
@@ -90,6 +144,16 @@ def optimize(
                 error.result = recorder.record(partial)  # type: ignore[attr-defined]
         raise
     return recorder.record(result)
+
+
+def _keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those `arguments` of `optimize` that it hands on to the search."""
+    own = ("client", "simulate", "budget", "seed", "unknown")
+    settings = {name: value for name, value in arguments.items() if name not in own}
+    for name, default in (("method", "auto"), ("scope", "global")):  # which `pareto` does not take
+        if settings[name] == default:
+            del settings[name]
+    return settings | arguments["unknown"]
 
 
 def _with_aims(problem: Problem, settings: Mapping[str, Any]) -> dict[str, Any]:
