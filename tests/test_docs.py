@@ -15,6 +15,7 @@ from conformance import BOUNDS, NODES, PROBES, draw, fitted
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import ROOT, docstring_examples
 from interface import PACKAGES
+from scipy import stats
 
 import botorch_ext
 from botorch_ext import acquisition, models, plots, problems, trust_region
@@ -38,6 +39,31 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+def wording(text):
+    """The lines without their numbers, which differ between processors."""
+    return {" ".join(re.sub(r"[-+]?\d[\d,.]*", "0", line).split()) for line in text.splitlines()}
+
+
+def stock_is_as_the_page_says(result, **_):
+    assert result.x["stock"] == pytest.approx(stats.gamma(4, scale=25).ppf(0.8), abs=15)
+    assert result.improvement.interval[0] > 0
+    assert result.gap < np.ptp(result.interval) / 2
+
+
+def clinic_is_as_the_page_says(result, table, bad_day, **_):
+    assert (result.x["nurses"], table.best) == (4, "cheapest")
+    assert result.x["clerk_hours"] == pytest.approx(5, abs=1)
+    assert result.gap < 50
+    assert table.outputs["one nurse fewer"][bad_day].mean > 10
+    assert table.outputs["five minutes"][bad_day].mean < 5
+    assert table.differences["five minutes"]["cost"].mean < 0
+    assert result.predict({"nurses": 4, "clerk_hours": 8})[bad_day].mean == pytest.approx(7, abs=1)
+
+
+# The pages that show what they print, and a check of what they conclude from it.
+CONCLUSIONS = {"optimising.md": stock_is_as_the_page_says, "study.md": clinic_is_as_the_page_says}
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -46,13 +72,17 @@ def name(page):
         if blocks(p) and p.name not in NEEDS_ITS_OWN_ENVIRONMENT
     ],
 )
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     torch.manual_seed(0)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, name(page), "exec"), namespace)
+    if page.name in CONCLUSIONS:
+        shown = re.findall(r"^```text\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+        assert wording("".join(shown)) - wording(capsys.readouterr().out) <= {"..."}
+        CONCLUSIONS[page.name](**namespace)
 
 
 def test_the_example_of_a_new_method_works():
