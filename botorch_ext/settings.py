@@ -247,6 +247,10 @@ class Settings:
     rare_loss: float = 10.0  # spreads of the streams' effects, beyond which one is a loss
     ripple_depth: float = 2.5  # standard deviations of unexplained detail, from answer to trough
     usual_sds: float = 4.0  # of one replication, beyond which the interval widens the gap
+    kinked_variables: int = 32  # up to which the gap allows for kinks
+    kink_size: float = 3.0  # their prior standard deviation, in all, over that of the region
+    kinked_detail: float = 0.01  # of the model's detail, which is left if kinks stand for the rest
+    kink_caution: float = 1.0  # standard errors, by which a kink is taken to be sharper
     other_optimum: float = 0.4  # a radius, beyond which a draw's minimum is the global search's job
     idle_look_growth: float = 3.0  # of the data between looks at the gap, with no tolerance
     gap_look_growth: tuple[float, float] = (1.15, 1.6)  # near a tolerance, and far from it

@@ -9,7 +9,7 @@ from scipy import special
 
 from botorch_ext.inference.estimates import MISS
 from botorch_ext.linalg.kriging import KrigingProcess, KrigingSystem
-from botorch_ext.linalg.multiscale import TERMS, MultiScale
+from botorch_ext.linalg.multiscale import IS_POLYNOMIAL, TERMS, MultiScale
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region.surface import Surface
@@ -56,6 +56,19 @@ def significant(surface: Surface) -> KrigingProcess:
     return KrigingProcess(
         MultiScale(kernel.frame, variances), process.basis, X, system.y, 0 * system.y, K
     )
+
+
+@torch.no_grad()
+def fainter(surface: Surface, share: float) -> KrigingProcess:
+    """The posterior if all but the kernel's polynomial terms had this `share` of their variance."""
+    process, K = _covariance(surface)
+    kernel, X, y = process.kernel, process.X, process.system.y
+    if not isinstance(kernel, MultiScale):
+        return process
+    lost = kernel.variances * X.new_tensor((1 - share) * ~IS_POLYNOMIAL)
+    K = K - MultiScale(kernel.frame, lost)(X, X)
+    kernel = MultiScale(kernel.frame, kernel.variances - lost)
+    return KrigingProcess(kernel, process.basis, X, y, 0 * y, K)
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_ext.inference import detail
 from botorch_ext.inference.evidence import Evidence
+from botorch_ext.inference.kinks import kink_loss
 from botorch_ext.linalg import paths, support
 from botorch_ext.models.data.cells import thin
 from botorch_ext.models.data.neighborhood import most_cells
@@ -67,7 +68,8 @@ def find_bound(
     is_wide = _narrowness(local) <= 1
     widths = evidence.run.tensor(support.widths(draws, risk, len(whole.U), is_wide, rng))
     regrets, points, inner = np.zeros(draws), np.tile(u, (draws, 1)), None
-    ripples = SETTINGS.ripple_depth * local.scale * detail.unexplained(local.objective)
+    unmodelled = SETTINGS.ripple_depth * local.scale * detail.unexplained(local.objective)
+    unmodelled += kink_loss(local, u, risk)
     local_gap = math.inf
     for merit in _shells(evidence, region, local, whole):
         if (found := _Shell(evidence, merit, inner, u).regrets(pool, widths, rng)) is not None:
@@ -77,12 +79,12 @@ def find_bound(
         is_out = merit.ellipsoid.radius(numbers) > SETTINGS.basin_edge * SETTINGS.shell_edge
         is_held = is_out.mean() <= risk if merit.is_local else evidence.run.space.is_bounded
         if is_held and local_gap == math.inf:
-            local_gap = paths.bound(regrets, risk) + ripples
+            local_gap = paths.bound(regrets, risk) + unmodelled
             if doubt:
                 break
         # A model that is hardly narrower than the space smooths over all of it.
         inner = merit.ellipsoid if _narrowness(merit) > SETTINGS.least_narrowness else None
-    regrets += ripples
+    regrets += unmodelled
     is_far = local.ellipsoid.radius(local.ellipsoid.center + points - u) > SETTINGS.other_optimum
     gap = math.inf if doubt else paths.bound(regrets, risk)
     return Bound(gap, local_gap, doubt, regrets, points, is_far)
