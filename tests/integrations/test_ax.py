@@ -46,6 +46,7 @@ from botorch_ext.integrations.ax import (
     allocate_replications,
     generation_strategy,
 )
+from botorch_ext.integrations.ax.model import ExperimentGP
 from botorch_ext.models import IntrinsicKrigingGP, LatticeGMRF, StochasticKrigingGP
 
 logging.getLogger("ax").setLevel(logging.WARNING)
@@ -372,7 +373,7 @@ def test_a_trend_waits_for_enough_arms(name, options, used):
 
 def test_feature_importances_and_botorchs_leave_one_out():
     X, Y = draw(FEW, 1)
-    client = use(attach(new_client(), X, y=[(y, 9.0) for y in floats(Y)]))
+    client = use(attach(new_client(), X, y=[(y, 9.0) for y in floats(Y)]), StochasticKrigingGP)
     suggest(client)
     adapter, model = client._generation_strategy.adapter, criterion_in(client).model
     rates = 1 / model.covar_module.lengthscale.detach()
@@ -380,6 +381,18 @@ def test_feature_importances_and_botorchs_leave_one_out():
     held, folds = model.leave_one_out(), cross_validate(adapter)
     close([fold.predicted.means[0] for fold in folds], held.mean[:, 0], 0.01)
     close([fold.predicted.covariance[0, 0] for fold in folds], held.variance[:, 0], rtol=1e-3)
+
+
+def test_the_default_model_keeps_every_arm_and_ranks_the_parameters():
+    X = tensor([[a, b] for a in range(3, 18) for b in range(3, 18)])
+    y = 3 * X[:, 0] + X[:, 1]
+    model = ExperimentGP(X, y[:, None], torch.full_like(y, 0.01)[:, None])
+    assert len(model.sites().X) == 225
+    client = use(attach(new_client(), X[::14], y=[(one, 0.1) for one in floats(y[::14])]))
+    suggest(client)
+    shares = client._generation_strategy.adapter.generator.feature_importances()
+    widths = X[::14].amax(0) - X[::14].amin(0)
+    close(shares[0, 0], tensor([3, 1]) * widths / (tensor([3, 1]) @ widths), 0.01)
 
 
 @pytest.mark.slow

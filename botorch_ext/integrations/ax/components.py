@@ -44,8 +44,10 @@ def _exported(package: Any, base: type) -> tuple[Any, ...]:
 MODELS = _exported(models, SimulationGP)
 CRITERIA = _exported(acquisition, KrigingCriterion)
 
-DEFAULT_CRITERION = acquisition.LogApproximateKnowledgeGradient
-
+_DEFAULT_CRITERIA = (
+    acquisition.LogApproximateKnowledgeGradient,
+    acquisition.LogAugmentedExpectedImprovement,
+)
 _FROM_AX = ("model", "X_baseline", "X_pending", "posterior_transform", "constraints", "ref_point")
 _DATA = ("train_X", "train_Y", "train_Yvar", "input_transform", "outcome_transform", "space")
 _UNUSED = (
@@ -100,7 +102,7 @@ class ReplicatingAcquisition(Acquisition):
                     search_space_digest, torch_opt_config, surrogate.training_data
                 ),
             )
-            if given is not DEFAULT_CRITERION or options:
+            if given not in _DEFAULT_CRITERIA or options:
                 warnings.warn(
                     f"The chosen criterion takes one objective, so {botorch_acqf_class.__name__} "
                     "replaces it and its options. Pass `criterion=None` to ask for that.",
@@ -149,7 +151,7 @@ def _model_inputs(
         surrogate=surrogate,
     )
     if model_config.outcome_transform_classes is None:
-        del inputs["outcome_transform"]  # Ax passes None, and counts on having standardised
+        inputs.pop("outcome_transform", None)  # Ax passes None, and counts on having standardised
     if "covar_module" in model_config.model_options:  # each metric's model must fit its own
         inputs["covar_module"] = copy.deepcopy(inputs["covar_module"])
     if issubclass(kind, models.LatticeGMRF):

@@ -10,34 +10,42 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import register_model
 from botorch.acquisition import AcquisitionFunction
+from botorch.utils.types import DEFAULT
 
+from botorch_ext.acquisition import LogApproximateKnowledgeGradient, LogAugmentedExpectedImprovement
 from botorch_ext.acquisition.base import KrigingCriterion
 from botorch_ext.checks import check_choice, check_count
 from botorch_ext.integrations.ax.components import (
-    DEFAULT_CRITERION,
     MODELS,
     ReplicatingAcquisition,
     option_names,
     register_criterion,
 )
+from botorch_ext.integrations.ax.model import ExperimentGP
 from botorch_ext.integrations.ax.outputs import TRANSFORMS, StandardizeForMonteCarlo
 from botorch_ext.integrations.ax.stopping import ToleranceStoppingStrategy, WithinTolerance
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.core.base import SimulationGP
 
+_DESIGNS = (5, 10)  # trials
+
 
 def generation_strategy(
-    model: type[SimulationGP] = StochasticKrigingGP,
-    criterion: type[AcquisitionFunction] | None = DEFAULT_CRITERION,
+    model: type[SimulationGP] | Any = DEFAULT,
+    criterion: type[AcquisitionFunction] | Any | None = DEFAULT,
     *,
     model_options: Mapping[str, Any] | None = None,
     criterion_options: Mapping[str, Any] | None = None,
-    initialization_budget: int = 10,
+    initialization_budget: int | None = None,
     initialization_random_seed: int | None = None,
     torch_device: str | None = None,
     tolerance: float | ToleranceStoppingStrategy | None = None,
 ) -> GenerationStrategy:
     """Ax's own start (the centre, then Sobol points), followed by `model` and `criterion`.
+
+    If no model, criterion or option of either is given, they are `TrustRegionGP` on the whole space
+    and `LogAugmentedExpectedImprovement`. Otherwise the one that is not named is
+    `StochasticKrigingGP` or `LogApproximateKnowledgeGradient`.
 
     An arm may be suggested again. No output is clipped, and only the means of arms that are far
     worse than all the others are warped.
@@ -49,7 +57,8 @@ def generation_strategy(
         model_options: Further arguments of `model`.
         criterion_options: Further arguments of `criterion`. Ours take the objective's units, and
             BoTorch's standardised ones.
-        initialization_budget: The number of trials before the model takes over.
+        initialization_budget: The number of trials before the model takes over. By default 5, or 10
+            if a model, a criterion or an option is given.
         initialization_random_seed: Fixes the Sobol points.
         torch_device: Where the model computes.
         tolerance: A `ToleranceStoppingStrategy`, or its first argument. Once that is met,
@@ -59,8 +68,15 @@ def generation_strategy(
         A strategy for `Client.set_generation_strategy`.
 
     Example:
-        >>> client.set_generation_strategy(generation_strategy(StochasticKrigingGP))
+        >>> client.set_generation_strategy(generation_strategy())
     """
+    if model is DEFAULT and criterion is DEFAULT and not (model_options or criterion_options):
+        model, criterion, design = ExperimentGP, LogAugmentedExpectedImprovement, _DESIGNS[0]
+    else:
+        model, design = StochasticKrigingGP if model is DEFAULT else model, _DESIGNS[1]
+        criterion = LogApproximateKnowledgeGradient if criterion is DEFAULT else criterion
+    if initialization_budget is not None:
+        design = check_count("initialization_budget", initialization_budget, 0)
     if not isinstance(model, type) or not issubclass(model, MODELS):
         raise TypeError(
             f"`model` must be a class from `botorch_ext.models` or a subclass, not {model!r:.80}. "
@@ -85,7 +101,7 @@ def generation_strategy(
     strategy = choose_generation_strategy(
         GenerationStrategyDispatchStruct(
             method="custom",
-            initialization_budget=check_count("initialization_budget", initialization_budget, 0),
+            initialization_budget=design,
             initialization_random_seed=initialization_random_seed,
             torch_device=torch_device,
         ),
