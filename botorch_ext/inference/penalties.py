@@ -8,6 +8,7 @@ from botorch_ext.settings import SETTINGS
 
 _GAP = 1000.0  # times the range of all better means: a smaller one would cut off steep walls too
 _FEWEST, _SPAN = 3, 0.2  # the better sites, and the share of a variable's range that they cover
+_ALIKE = 10.0  # the factor within which penalties are of one size
 LARGEST = 1e100  # whose square is still a float
 
 
@@ -47,6 +48,10 @@ def _is_beyond_a_gap(run: Run, level: float = -np.inf) -> np.ndarray:
     is_gap = (np.diff(span) > _GAP * span[:-1]) & (span[:-1] > 0)
     gaps = np.flatnonzero(is_gap & (level < loss[rows[:-1]] + np.diff(span) / 2))
     for i in gaps[gaps >= _FEWEST - 1]:
+        # A plateau, such as no shortage at all, has no range to dwarf. Beside one, means that rise
+        # by degrees are the response itself.
+        if not span[i // 2] and _ALIKE * span[i + 1] < np.median(span[i + 1 :]):
+            continue
         # Nor is a rare loss a penalty: some of its site's replications look like any other.
         lowest, highest, _ = data.shape()
         mildest = (lowest if run.sign > 0 else -highest)[rows[i + 1 :]]

@@ -274,6 +274,15 @@ def test_workers_and_earlier_data_and_a_small_extension_keep_the_front(front, tm
     }
 
 
+def test_an_objective_that_rises_from_a_plateau_is_not_taken_for_a_penalty():
+    def mean(x):
+        shortage = max(0.0, 0.6 - x[0])
+        return {"a": x[0], "b": 1e-9 * shortage + (shortage > 0.15) * 10 ** (5 * shortage - 3)}
+
+    front = pareto(noisy(mean, 0.0), SQUARE, 300, objectives=BOTH)
+    assert truth(front, mean)[:, 0].min() < 0.2
+
+
 @pytest.mark.slow
 def test_the_whole_space_is_searched_for_a_piece_that_the_regions_do_not_reach():
     def mean(x):
