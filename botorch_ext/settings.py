@@ -248,6 +248,7 @@ class Settings:
     ripple_depth: float = 2.5  # standard deviations of unexplained detail, from answer to trough
     usual_sds: float = 4.0  # of one replication, beyond which the interval widens the gap
     kinked_variables: int = 32  # up to which the gap allows for kinks
+    kink_odds: float = 0.1  # for one across a given direction, before any data
     kink_size: float = 3.0  # their prior standard deviation, in all, over that of the region
     kinked_detail: float = 0.01  # of the model's detail, which is left if kinks stand for the rest
     kink_caution: float = 1.0  # standard errors, by which a kink is taken to be sharper

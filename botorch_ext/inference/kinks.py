@@ -121,7 +121,7 @@ class _Kinked:
         precision = (self._gram[line, line] - (cross * shares).sum(0)).clip(0) + 1 / self._prior
         z = (self._score[line] - sizes @ cross) / np.sqrt(precision)
         log_odds = z**2 / 2 - np.log(self._prior * precision) / 2 + special.log_ndtr(z)
-        chances = special.softmax(np.r_[0, log_odds + np.log(2 * _CHANCES)])
+        chances = special.softmax(np.r_[0, log_odds + np.log(2 * SETTINGS.kink_odds * _CHANCES)])
         size = (z.clip(0) + SETTINGS.kink_caution) / np.sqrt(precision)
         mean = self._mean[line] + missed[:, others] @ sizes
         curves = mean[:, None] + size * (missed[:, line] - missed[:, others] @ shares)
