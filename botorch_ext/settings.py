@@ -1,6 +1,6 @@
 """Every tuned constant of the default method and of its parts, in one frozen object.
 
-`benchmarks/ablation.py` measures each heuristic by giving its setting a neutral value. A *radius*
+The ablation benchmark measures each heuristic by giving its setting a neutral value. A *radius*
 is a Mahalanobis radius of the trust region, within 1 of which about nine of its draws in ten lie.
 """
 
@@ -259,18 +259,18 @@ class Settings:
 
     # Trade-offs
     front_regions: int = 3
-    region_updates: int = 1  # in a round
+    rounds_an_update: int = 2  # of one of those
     front_sites: int = 12  # in a round, unless a block has more
     front_round: tuple[float, float] = (0.03, 0.12)  # at least: of the horizon, and of the spent
     front_cells: float = 1.5  # times as many as in a model of one region
     span_radius: float = 0.7  # within which the front lies in its models' region
-    front_caution: float = 0.5  # standard errors, by which a point is taken to be worse
+    front_caution: float = 0.2  # standard errors, by which a point is taken to be worse
     limit_caution: float = 1.3  # the same for a limit, beyond the room that shows it to be met
     near_limit: float = 0.05  # standardised: within which a descent keeps off it
     box_errors: float = 1.0  # standard errors of gain, below which a point sets no end of the box
     narrowest_side: float = 10.0  # of the box, in those errors
     slight_gain: float = 0.005  # the same as a share of the front's range
-    reference_margin: float = 0.2  # of that range, from its worst value to the reference point
+    reference_margin: float = 0.4  # of that range, from its worst value to the reference point
     survivors: int = 256  # directions, in each of which a point of the models' front is kept
     offspring: int = 64  # of each kind, in a generation
     generations: int = 2  # in a round
@@ -283,6 +283,10 @@ class Settings:
     rival_share: float = 0.25  # of the sites, for points that the whole space's models pick
     rival_beta: float = 2.0  # of the bound that lists them
     front_leads: int = 3  # sites that those models may add to the front's region
+    closest_draw: float = 0.05  # times the usual distance from a leader
+    hopeful_share: float = 0.3  # of the sites, for points that may extend the front
+    front_hope: float = 1.5  # standard errors, by which those are taken to be better
+    hopeful_generations: int = 1
     front_check_shares: tuple[float, float] = (0.2, 0.3)  # of the budget: usually, and at most
 
     # Selection among a few solutions

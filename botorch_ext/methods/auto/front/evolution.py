@@ -9,10 +9,13 @@ from botorch_ext.space import distinct_rows
 from botorch_ext.trust_region.merit import ON_A_BOUND
 
 
-def evolve(outlook: Outlook, U: np.ndarray, generations: int) -> tuple[Candidates, Box]:
+def evolve(
+    outlook: Outlook, U: np.ndarray, generations: int, caution: float
+) -> tuple[Candidates, Box]:
     """Improve on the points `U`, within the models' region and clear of any failing sites.
 
     As in MOEA/D (Zhang and Li, 2007), the point that reaches furthest in each direction survives.
+    Points are judged as `caution` standard errors worse than the posterior means.
 
     Returns:
         Points of which none dominates another, and their box.
@@ -23,7 +26,7 @@ def evolve(outlook: Outlook, U: np.ndarray, generations: int) -> tuple[Candidate
         U = distinct_rows(U if front is None else _offspring(outlook, front))
         is_known = barrier.is_safe(U) & (merit.ellipsoid.radius(U) * merit.is_local < 1)
         if front is None or is_known.any():
-            judged = outlook(U[is_known | ~is_known.any()], SETTINGS.front_caution)
+            judged = outlook(U[is_known | ~is_known.any()], caution)
             front = (judged if front is None else front.plus(judged)).front()
             box = outlook.box(front)
             furthest = box.reaches(front.F, SETTINGS.survivors).argmax(0)

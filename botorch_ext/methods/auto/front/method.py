@@ -145,7 +145,7 @@ class TradeOff(Method):
             room = run.remaining // size, SETTINGS.limit_caution
             outlook = Outlook(evidence, search.merit, search.leaders.U, *room)
             U = np.vstack([search.front.U, search.merit.U[evidence.is_usable(search.merit)]])
-            best, box = evolve(outlook, U, SETTINGS.last_generations)
+            best, box = evolve(outlook, U, SETTINGS.last_generations, SETTINGS.front_caution)
             options.append(_distinct(outlook, best, search.box if run.goal.limits else box, size))
             size = size // 2 if run.goal.limits else 0
         best, data = max(options, key=_rank)[0], run.observations.plain

@@ -54,7 +54,7 @@ class FrontSearch:
         self._look(evidence)
 
     def update(self, evidence: Evidence) -> None:
-        """If there is news, refit the models, find their front, and update a region."""
+        """If there is news, refit the models, find their front, and at times update a region."""
         if evidence.replications == self._updated:
             return
         if evidence.replications >= SETTINGS.look_growth * self._looked:
@@ -66,9 +66,10 @@ class FrontSearch:
         outlook = Outlook(evidence, self.merit, self.leaders.U)
         self._read(outlook, U)
         self._place_regions()
-        for _ in range(SETTINGS.region_updates):
-            self._turn = (self._turn + 1) % len(self.regions)
-            self.regions[self._turn] = self._stepped(evidence, self.regions[self._turn])
+        self._turn += 1
+        if not self._turn % SETTINGS.rounds_an_update:
+            i = self._turn // SETTINGS.rounds_an_update % len(self.regions)
+            self.regions[i] = self._stepped(evidence, self.regions[i])
 
     def refitted(self, evidence: Evidence) -> Merit:
         """Models of the front's surroundings on all the `evidence`. Asking changes nothing."""
@@ -86,30 +87,49 @@ class FrontSearch:
     def picks(self, evidence: Evidence, n: int, is_exact: bool) -> np.ndarray:
         """More than `n` points to simulate, the most wanted first.
 
-        They are drawn around the leaders, each with the shape of the nearest region. Some are
-        rivals from elsewhere or fill gaps. If outputs are exact, the leaders are among them too.
+        Some are rivals from elsewhere, fill gaps, or may extend the front. The others are drawn
+        around the leaders. If outputs are exact, the leaders are among them too.
         """
-        rng, cube, leaders = evidence.run.rng, self._space.cube, self.leaders.U
-        far = rng.binomial(n, SETTINGS.rival_share)
+        rng, shares = evidence.run.rng, (SETTINGS.rival_share, SETTINGS.hopeful_share)
+        far, hopeful, _ = rng.multinomial(n, [*shares, 1 - sum(shares)])
         listed = rng.binomial(far, 1 - SETTINGS.blind_to_gaps)
         rivals, self._rivals = self._rivals[:listed], self._rivals[listed:]
         gaps = [in_a_gap(evidence, self._pool) for _ in range(far - len(rivals))]
-        order = np.resize(rng.permutation(len(leaders)), 2 * n + 8)
-        centers = [region.ellipsoid.center for region in self.regions]
-        nearest, draws = cdist(leaders, centers).argmin(-1), np.empty((len(order), cube.dim))
+        hopes, draws = self._hopes(evidence, hopeful), self._draws(evidence, 2 * n + 8)
+        own = rng.permutation(self.leaders.U)
+        exact = own[: is_exact * (n + 1) // 2]
+        return distinct_rows(np.vstack([rivals, *gaps, hopes, exact, draws, own]))
+
+    def _hopes(self, evidence: Evidence, n: int) -> np.ndarray:
+        """Up to `n` points that would lengthen the front or add the most to it, with some luck."""
+        if not n:
+            return self.front.U[:0]
+        outlook, box = Outlook(evidence, self.merit, self.leaders.U), self.box
+        hoped = evolve(outlook, self.front.U, SETTINGS.hopeful_generations, -SETTINGS.front_hope)[0]
+        reached = box.reaches(self.front.F, SETTINGS.survivors).max(0)
+        rows = choose(box.reaches(hoped.F, SETTINGS.survivors), (n + 1) // 2, given=reached)
+        return hoped.U[evidence.run.rng.permutation([*hoped.F.argmin(0), *rows])[:n]]
+
+    def _draws(self, evidence: Evidence, n: int) -> np.ndarray:
+        """About `n` points around the leaders, each with the shape of the nearest region.
+
+        They lie at many distances. A wide region shows the slopes, but which points make the answer
+        depends on the values on the front itself.
+        """
+        rng, cube, leaders = evidence.run.rng, self._space.cube, self.leaders.U
+        order = np.resize(rng.permutation(len(leaders)), n)
+        nearest = cdist(leaders, [region.ellipsoid.center for region in self.regions]).argmin(-1)
+        lengths, U = SETTINGS.closest_draw ** rng.random(n), np.empty((n, cube.dim))
         for i in np.unique(order):
-            region = self.regions[nearest[i]]
-            X = _moved(region, leaders[i]).sample(1 + int((order == i).sum()), rng)
-            draws[order == i] = rng.permutation(cube.encode(X.cpu().numpy()))[1:]
-        draws = draws[self.merit.barrier(evidence.bad).clearance(draws) > SETTINGS.least_clearance]
-        own = rng.permutation(leaders)
-        return distinct_rows(np.vstack([rivals, *gaps, own[: is_exact * (n + 1) // 2], draws, own]))
+            ellipsoid, own = _moved(self.regions[nearest[i]], leaders[i]).ellipsoid, order == i
+            U[own] = ellipsoid.place(rng.standard_normal(U[own].shape), cube, lengths[own])
+        return U[self.merit.barrier(evidence.bad).clearance(U) > SETTINGS.least_clearance]
 
     def _read(self, outlook: Outlook, U: np.ndarray) -> None:
         """Find the front of the models, from the points `U` and their own sites."""
         merit, size = outlook.merit, outlook.evidence.run.goal.size
         U = np.vstack([U, merit.U[outlook.evidence.is_usable(merit)]])
-        self.front, self.box = evolve(outlook, U, SETTINGS.generations)
+        self.front, self.box = evolve(outlook, U, SETTINGS.generations, SETTINGS.front_caution)
         reaches = self.box.reaches(self.front.F, SETTINGS.survivors)
         self.leaders = self.front.take(choose(reaches, size) or [0])
 
