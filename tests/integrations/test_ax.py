@@ -645,6 +645,14 @@ def test_a_tolerance_ends_a_clients_loop_also_after_saving(tmp_path):
         reloaded(use(client, tolerance=100), tmp_path).get_next_trials(1)
 
 
+def test_a_stored_default_strategy_goes_on():
+    client = Client.load_from_json_file(str(DATA / "ax-v4.json"))
+    x, criterion = suggest(client), criterion_in(client)
+    close(x[0], NODES[criterion(NODES[:, None]).argmax()])
+    assert type(criterion) is acquisition.LogAugmentedExpectedImprovement
+    assert type(criterion.model) is ExperimentGP
+
+
 def test_a_stored_strategy_with_a_kernel_and_a_tolerance_goes_on():
     client = Client.load_from_json_file(str(DATA / "ax-v3.json"))
     x, criterion = suggest(client), criterion_in(client)
