@@ -570,8 +570,8 @@ class Observations:
     def _require_rows(self, x: Any) -> None:
         if self._store.merged and self.index(self._read(x)) in self._store.merged:
             raise ValueError(
-                f"The replications at x = {self._read(x).tolist()} were too many to keep one by "
-                "one. `count`, `mean` and `variance` are exact for each row of `X`, and "
+                f"The replications at x = {self._place(self._read(x))} were too many to keep one "
+                "by one. `count`, `mean` and `variance` are exact for each row of `X`, and "
                 "`sample(x)` shows how the outputs are spread."
             )
 
@@ -581,7 +581,7 @@ class Observations:
         for name, (values, *_) in outputs.items():
             if is_empty.any() or np.isinf(values).any():
                 raise ValueError(
-                    f"`values` at x = {point.tolist()} hold NaN or infinity"
+                    f"`values` at x = {self._place(point)} hold NaN or infinity"
                     f"{'' if name is None else f' in the output {name!r}'}. Leave those "
                     "replications out, and count them in `failures`."
                 )
@@ -597,6 +597,9 @@ class Observations:
         if _is_numbers(x):
             return self.space.domain.canonical(read_point(x, self.dim))
         return self.space.encode(x)
+
+    def _place(self, point: np.ndarray) -> Any:
+        return point.tolist() if self.space is None else self.space.codec.to_json(point)
 
     def _beside(self, x: Any, marks: Mapping[int, Sequence[Any]], blank: Any) -> np.ndarray:
         site = self.index(self._read(x))

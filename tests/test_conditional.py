@@ -238,3 +238,9 @@ def test_what_has_no_meaning_is_refused():
     for name, reason in (("period", "has a value only when"), ("size", "only an order")):
         with pytest.raises(ValueError, match=reason):
             Space(VARIABLES, constraints=[Linear({name: 1}, high=20)])
+
+
+def test_a_refused_output_names_its_point_as_the_user_gave_it():
+    data = Observations(Space({"policy": Categorical(["fifo", "lifo"])}))
+    with pytest.raises(ValueError, match=r"at x = \{'policy': 'lifo'\} hold NaN"):
+        data.add({"policy": "lifo"}, [np.inf])
