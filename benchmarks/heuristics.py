@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.problems import heuristic_cases as cases
 from botorch_ext.settings import SETTINGS
 
-LIMITS, SMALL, SELECTION = ("limits",), ("small budgets",), ("selection",)
+LIMITS, SMALL, SELECTION, FRONTS = ("limits",), ("small budgets",), ("selection",), ("fronts",)
 
 
 class Heuristic(NamedTuple):
@@ -103,4 +103,8 @@ HEURISTICS = {
     "chance detail": Heuristic({"significant_detail": -1e9}),
     "ripples": Heuristic({"ripple_depth": 0}),
     "unseen events": Heuristic({"usual_sds": 1e9}),
+    "kinks": Heuristic({"kinked_variables": 0}),
+    # Trade-offs
+    "close draws": Heuristic({"closest_draw": 1.0}, kinds=FRONTS),
+    "hopeful points": Heuristic({"hopeful_share": 0}, kinds=FRONTS),
 }

@@ -1,5 +1,6 @@
 """Vectorised simulators: the cost of a huge budget, what it buys, and a scalar run's overhead."""
 
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -32,6 +33,15 @@ def kinked(X):
     return np.maximum(3 * z, -z).sum(-1)
 
 
+def creased(X):
+    z = X - CENTER[:2]
+    return np.maximum(3 * z.sum(-1), -z.sum(-1)) + 4 * (z**2).sum(-1)
+
+
+def faceted(X):
+    return ((X - CENTER[:2]) @ np.array([[4, -1, -0.5], [1, 1.5, -2]])).max(-1)
+
+
 def rippled(X):
     z = X - CENTER[:2]
     return (4 * z**2 + 0.01 * (1 - np.cos(90 * z))).sum(-1)
@@ -43,6 +53,8 @@ PROBLEMS = {
     "valley": (valley, 2),
     "kinked": (kinked, 2),
     "rippled": (rippled, 2),
+    "creased": (creased, 2),
+    "faceted": (faceted, 2),
 }
 
 
@@ -91,7 +103,7 @@ def gain(arguments):
     tables.header(
         "Problem", "Regret at 1e5", "At 1e8", "Ratio", "Covered", "Gap held", "Gap finite"
     )
-    for name in PROBLEMS:
+    for name in ("tilted", "valley", "kinked", "rippled"):
         is_smooth = name in ("tilted", "valley")
         before = stats.gmean([run(name, 10**5, seed)[1] for seed in seeds]) if is_smooth else np.nan
         runs = [run(name, 10**8, seed)[:2] for seed in seeds]
@@ -101,6 +113,15 @@ def gain(arguments):
         ]
         counts = (f"{count} of {len(runs)}" for count in np.sum(claims, 0))
         tables.row(name, before, after, after / before, *counts)
+
+
+def kinks(arguments):
+    tables.header("Problem", "Budget", "Gap held", "Gap finite", "Regret over gap: median", "Most")
+    for name, budget in itertools.product(("kinked", "creased", "faceted"), (1500, 10**6)):
+        runs = [run(name, budget, seed)[:2] for seed in arguments.seeds]
+        shares = np.array([regret / result.gap for result, regret in runs])
+        counts = (f"{own.sum()} of {len(runs)}" for own in (shares <= 1, shares > 0))
+        tables.row(name, f"{budget:,}", *counts, np.median(shares), shares.max())
 
 
 def equal(arguments):
@@ -139,4 +160,4 @@ def overhead(arguments, budget=10_000, repeats=7):
     tables.row(making, plain - own, (plain - own) / making, recorded - own)
 
 
-STUDY = Study([cost, gain, equal, overhead], seeds=5, first_seed=1)
+STUDY = Study([cost, gain, kinks, equal, overhead], seeds=5, first_seed=1)

@@ -10,6 +10,7 @@ import torch
 from botorch.optim import optimize_acqf_discrete
 from helpers import ROOT, calls
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 from benchmarks.heuristics import HEURISTICS, turned_off
 from benchmarks.problems.heuristic_cases import around, bowl, fitted, search
@@ -21,18 +22,20 @@ from botorch_ext.inference.estimates import Guess
 from botorch_ext.inference.evidence import Gatherer, guess_at
 from botorch_ext.inference.forecast import Forecast
 from botorch_ext.inference.gap import find_bound
+from botorch_ext.inference.kinks import kink_loss
 from botorch_ext.inference.paired import Pairs
 from botorch_ext.methods.auto.answer import BestCheck
 from botorch_ext.methods.auto.blocks import Blocks
 from botorch_ext.methods.auto.confirmation import Confirmation
 from botorch_ext.methods.auto.exploration import Exploration
 from botorch_ext.methods.auto.feasible import FeasibleCheck
+from botorch_ext.methods.auto.front.search import FrontSearch
 from botorch_ext.methods.auto.global_search import GlobalSearch
 from botorch_ext.methods.auto.optima import Rival
 from botorch_ext.methods.auto.schedule import Schedule
 from botorch_ext.methods.auto.stopping import Stopping
 from botorch_ext.methods.auto.track import Track
-from botorch_ext.objectives.goal import Goal
+from botorch_ext.objectives.goal import Goal, read_objectives
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 from botorch_ext.trust_region import TrustRegion
@@ -371,6 +374,40 @@ def unseen_events():
     s = state(noisy(bowl, 0.1))
     answer = BestCheck(s.run).answer(s.gather(), s.merit)._replace(interval=(-0.1, 5.0))
     return stopping(s).with_gaps(s.gather(), s.region, s.merit, answer, True).gap > 4
+
+
+def kinks():
+    """The centre lies on the gentle side of a kink, and loses 0.06."""
+    s = state(noisy(lambda x: max(9 * (x[0] - 0.53), 2 * (0.53 - x[0])), 0.1), 1)
+    return kink_loss(s.merit, s.region.ellipsoid.center, 0.05) > 0.04
+
+
+def front_picks(n):
+    """The search of a front that runs from 0.2 to 0.8 in the first variable, and its next sites."""
+    rng, space, data = np.random.default_rng(0), TrustRegion([(0, 1)] * 3), Observations(3)
+    for x in space.sample(40, rng).numpy():
+        a, b = (np.square(x - [end, 0.5, 0.5]).sum() + rng.normal(0, 0.1, 2) for end in (0.2, 0.8))
+        data.add(x, {"a": a, "b": b})
+    objectives = read_objectives({"a": "min", "b": "min"}, None)
+    goal = Goal.read("a", None, None, 0.95, objectives=objectives, size=10)
+    cube, cpu = space.cube, torch.device("cpu")
+    run = Run(cube.space, data.X[:0], False, goal, 1000, 1, False, rng, data.of("a"), cpu)
+    evidence = Gatherer(run, cube)()
+    search = FrontSearch(evidence, space)
+    return search, [search.picks(evidence, 12, False)[:12] for _ in range(n)]
+
+
+def close_draws():
+    search, rounds = front_picks(10)
+    return float(np.median(cdist(np.vstack(rounds), search.leaders.U).min(-1)))
+
+
+def hopeful_points():
+    """Sites go beyond the ends of the front, and yet stay near its line."""
+    search, rounds = front_picks(10)
+    U, ends = np.vstack(rounds), search.front.U[:, 0]
+    is_beyond = (U[:, 0] < ends.min()) | (U[:, 0] > ends.max())
+    return -np.log((is_beyond & (np.abs(U[:, 1:] - 0.5).max(-1) < 0.1)).mean())
 
 
 @pytest.mark.parametrize("title", [title for title, one in HEURISTICS.items() if not one.case])
