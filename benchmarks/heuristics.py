@@ -104,6 +104,8 @@ HEURISTICS = {
     "ripples": Heuristic({"ripple_depth": 0}),
     "unseen events": Heuristic({"usual_sds": 1e9}),
     "kinks": Heuristic({"kinked_variables": 0}),
+    # Statistics
+    "steady ratios": Heuristic({"steady_denominator": 0}, kinds=("statistics",)),
     # Trade-offs
     "close draws": Heuristic({"closest_draw": 1.0}, kinds=FRONTS),
     "hopeful points": Heuristic({"hopeful_share": 0}, kinds=FRONTS),

@@ -35,7 +35,7 @@ class Settings:
     fewest_in_tail: float = 2.0  # replications beyond a level, below which a site has no estimate
     fewest_for_moments: int = 4  # the same for a ratio or a standard deviation, in all
     statistic_margin: float = 1.5  # a site is asked for so many times those
-    steady_denominator: float = 6.0  # and for this times a denominator's variance over its square
+    steady_denominator: float = 40.0  # and for this times a denominator's variance over its square
     fewest_sites: int = 10  # that a budget must allow
     statistic_design: float = 0.25  # the most of the budget for the design
     checked_sites: tuple[float, float] = (

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.heuristics import HEURISTICS, turned_off
 from benchmarks.problems.heuristic_cases import around, bowl, fitted, search
-from botorch_ext import Categorical, Observations, compare, minimize
+from botorch_ext import Categorical, Observations, Ratio, compare, minimize
 from botorch_ext.allocation import region_replications
 from botorch_ext.inference import coverage, detail
 from botorch_ext.inference.confirmation import Choice
@@ -408,6 +408,17 @@ def hopeful_points():
     U, ends = np.vstack(rounds), search.front.U[:, 0]
     is_beyond = (U[:, 0] < ends.min()) | (U[:, 0] > ends.max())
     return -np.log((is_beyond & (np.abs(U[:, 1:] - 0.5).max(-1) < 0.1)).mean())
+
+
+def steady_ratios():
+    """The usual error of the estimates at the last ten sites, when most denominators are zero."""
+
+    def simulate(x, rng):
+        return {"cost": 0.3 + 0.3 * bowl(x), "sold": np.modf(rng.random() + 97 * x[0])[0] < 0.3}
+
+    ratio = Ratio("cost", "sold")
+    sites = minimize(simulate, [(0, 1)], 1500, objective=ratio, seed=0).observations.of(ratio)
+    return float(np.nanmedian(np.abs(sites.mean / (1 + bowl(sites.X)) - 1)[-10:]))
 
 
 @pytest.mark.parametrize("title", [title for title, one in HEURISTICS.items() if not one.case])
