@@ -115,7 +115,7 @@ class _Kinked:
     def _along(self, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chances of no kink and of one at each knot, given the others, and the losses."""
         others = [knot for knot in self._chosen if knot not in line]
-        cross, missed = self._gram[np.ix_(others, line)], self._missed[line]
+        cross, missed = self._gram[np.ix_(np.array(others, int), line)], self._missed[line]
         solved = np.linalg.solve(self._precision(others), np.c_[self._score[others], cross])
         sizes, shares = solved[:, 0], solved[:, 1:]
         precision = (self._gram[line, line] - (cross * shares).sum(0)).clip(0) + 1 / self._prior

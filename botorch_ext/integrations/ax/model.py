@@ -26,7 +26,7 @@ class ExperimentGP(TrustRegionGP):
     ) -> None:
         settings.setdefault("max_cells", train_X.shape[-2])
         super().__init__(train_X, train_Y, train_Yvar, input_transform=input_transform, **settings)
-        self.covar_module.base_kernel = _Sensitivity(self)  # type: ignore[assignment]
+        self.covar_module.base_kernel = _Sensitivity(self)
 
 
 class _Sensitivity(NamedTuple):
