@@ -27,8 +27,6 @@ from botorch_ext.integrations.ax.stopping import ToleranceStoppingStrategy, With
 from botorch_ext.models import StochasticKrigingGP
 from botorch_ext.models.core.base import SimulationGP
 
-_DESIGNS = (5, 10)  # trials
-
 
 def generation_strategy(
     model: type[SimulationGP] | Any = DEFAULT,
@@ -36,7 +34,7 @@ def generation_strategy(
     *,
     model_options: Mapping[str, Any] | None = None,
     criterion_options: Mapping[str, Any] | None = None,
-    initialization_budget: int | None = None,
+    initialization_budget: int = 10,
     initialization_random_seed: int | None = None,
     torch_device: str | None = None,
     tolerance: float | ToleranceStoppingStrategy | None = None,
@@ -57,8 +55,7 @@ def generation_strategy(
         model_options: Further arguments of `model`.
         criterion_options: Further arguments of `criterion`. Ours take the objective's units, and
             BoTorch's standardised ones.
-        initialization_budget: The number of trials before the model takes over. By default 5, or 10
-            if a model, a criterion or an option is given.
+        initialization_budget: The number of trials before the model takes over.
         initialization_random_seed: Fixes the Sobol points.
         torch_device: Where the model computes.
         tolerance: A `ToleranceStoppingStrategy`, or its first argument. Once that is met,
@@ -71,12 +68,9 @@ def generation_strategy(
         >>> client.set_generation_strategy(generation_strategy())
     """
     if model is DEFAULT and criterion is DEFAULT and not (model_options or criterion_options):
-        model, criterion, design = ExperimentGP, LogAugmentedExpectedImprovement, _DESIGNS[0]
-    else:
-        model, design = StochasticKrigingGP if model is DEFAULT else model, _DESIGNS[1]
-        criterion = LogApproximateKnowledgeGradient if criterion is DEFAULT else criterion
-    if initialization_budget is not None:
-        design = check_count("initialization_budget", initialization_budget, 0)
+        model, criterion = ExperimentGP, LogAugmentedExpectedImprovement
+    model = StochasticKrigingGP if model is DEFAULT else model
+    criterion = LogApproximateKnowledgeGradient if criterion is DEFAULT else criterion
     if not isinstance(model, type) or not issubclass(model, MODELS):
         raise TypeError(
             f"`model` must be a class from `botorch_ext.models` or a subclass, not {model!r:.80}. "
@@ -101,7 +95,7 @@ def generation_strategy(
     strategy = choose_generation_strategy(
         GenerationStrategyDispatchStruct(
             method="custom",
-            initialization_budget=design,
+            initialization_budget=check_count("initialization_budget", initialization_budget, 0),
             initialization_random_seed=initialization_random_seed,
             torch_device=torch_device,
         ),
