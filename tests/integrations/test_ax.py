@@ -637,9 +637,9 @@ def test_no_wall_is_compressed_under_a_constraint():
 
 
 def test_a_tolerance_ends_a_clients_loop_also_after_saving(tmp_path):
-    X = SITES[:40]
+    X = SITES[:40][surface(SITES[:40])[:, 0] < 490]  # the best of these is 23 short of the summit
     client = attach(new_client(), X, y=[(y, 0.5) for y in floats(surface(X))])
-    assert len(suggest(use(client, tolerance=1e-6))) == 1
+    assert len(suggest(use(client, tolerance=20))) == 1
     assert ToleranceStoppingStrategy(100).should_stop_optimization(client)[0]
     with pytest.raises(OptimizationShouldStop, match="no feasible point beats arm"):
         reloaded(use(client, tolerance=100), tmp_path).get_next_trials(1)

@@ -29,6 +29,7 @@ from botorch_ext.estimate import Measured
 from botorch_ext.inference.front import feasibilities
 from botorch_ext.objectives.goal import Limit, Objective
 from botorch_ext.objectives.hypervolume import Box, choose, is_undominated
+from botorch_ext.settings import SETTINGS
 
 BOTH, SQUARE = {"a": "min", "b": "min"}, [(0, 1)] * 2
 
@@ -96,7 +97,7 @@ def test_no_choice_is_dominated_or_repeated(rows):
 def test_a_point_that_gains_next_to_nothing_does_not_stretch_the_box():
     F = np.vstack([np.linspace([0, 1], [1, 0], 11), [-1e-4, 50]])
     box = Box.around(F, np.full(2, 1e-9), [Objective("a", 1), Objective("b", 1)])
-    assert box.reference == pytest.approx([1.2, 1.2], abs=0.01)
+    assert box.reference == pytest.approx([1 + SETTINGS.reference_margin] * 2, abs=0.01)
 
 
 def test_a_concave_front_is_covered_from_end_to_end(front):
