@@ -20,6 +20,7 @@ from botorch_ext.integrations.ax import auto_strategy, generation_strategy, opti
 
 BUDGET = 600
 COUNTS = (20, 40, 60)  # replications a trial. The first makes an ordinary loop of 30 trials
+LONG = 6  # and this one of 100
 
 # The problems, the halves, the budget and the counts were fixed before any run.
 TUNED_ON = {
@@ -81,14 +82,16 @@ def by_optimize(case, seed):
 
 
 PEERS = {f"Ax, {count}": partial(ordinary_loop, count=count) for count in COUNTS}
-_loop = partial(ordinary_loop, count=COUNTS[0])
-OURS = {
-    "optimize": by_optimize,
-    "minimize": search,
-    "auto_strategy, 20": partial(_loop, strategy=lambda seed: auto_strategy(seed=seed)),
-    "generation_strategy, 20": partial(_loop, strategy=lambda _: generation_strategy()),
+STRATEGIES = {
+    "auto_strategy": lambda seed: auto_strategy(seed=seed),
+    "generation_strategy": lambda _: generation_strategy(),
 }
-METHODS = PEERS | OURS
+OURS = {"optimize": by_optimize, "minimize": search} | {
+    f"{name}, {count}": partial(ordinary_loop, count=count, strategy=strategy)
+    for count in (COUNTS[0], LONG)
+    for name, strategy in STRATEGIES.items()
+}
+METHODS = PEERS | {f"Ax, {LONG}": partial(ordinary_loop, count=LONG)} | OURS
 
 
 def run(name, method, seed):
