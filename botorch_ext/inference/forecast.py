@@ -97,6 +97,12 @@ class Forecast:
             mean = surface.shift + surface.scale * mean
             # The search has gone wherever the model's level was most optimistic.
             variance = surface.scale**2 * (2 * DISCOUNT * sd**2 + surface.noise.roughness)
+            # A stated error gives a bound of its own, which holds for all the sites at once.
+            risk = min(1 - self._run.goal.confidence, 0.25)  # the ratio has no value at a half
+            caution = (special.ndtri(risk / self._run.sites) / special.ndtri(risk)) ** 2
+            stated = caution * data.stated[rows] / data.count[rows].clip(1)
+            is_surer = (rows >= 0) & (stated >= 0) & (stated < variance)
+            mean, variance = np.where(is_surer, own, mean), np.where(is_surer, stated, variance)
             residual = own - mean
         if misfit:
             variance = np.fmax(variance, residual**2 - error)

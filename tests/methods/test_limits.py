@@ -304,3 +304,15 @@ def test_several_chance_constraints_are_all_approached(seed):
     limits = dict.fromkeys("abc", (None, 0.2))
     result = minimize(stock, [(0, 1)] * 3, 2500, seed=seed, objective="cost", subject_to=limits)
     assert result.x == pytest.approx(stats.norm.ppf(0.8, 0.5, 0.1), abs=0.06)
+
+
+def test_a_site_whose_stated_error_shows_it_feasible_need_not_wait_for_the_model():
+    optimizer = Optimizer(
+        [(0, 1)], 100, maximize=False, objective="cost", subject_to={"load": (None, 2)}
+    )
+    for x in np.linspace(0, 1, 9):
+        optimizer.tell([x], {"cost": Estimate(x, 0.01), "load": Estimate(3 - 2.8 * x, 0.125)})
+    result = optimizer.result()
+    # The load there is 3.2 standard errors inside the limit, which Bonferroni's rule accepts.
+    assert result.x[0] == 0.5
+    assert 0.95 < result.feasibility < 1 - 9 * stats.norm.sf(3.2)
