@@ -17,6 +17,7 @@ from botorch_ext.objectives.goal import Aim, Limit
 from botorch_ext.objectives.hypervolume import Box, choose, is_undominated
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
+from botorch_ext.summary import Parts
 from botorch_ext.trust_region.merit import Merit
 
 # The entries of a result's `details` that describe a front, as data that a journal can hold.
@@ -201,20 +202,28 @@ def _confirmed(run: Run, chosen: list[Chosen]) -> list[Chosen]:
     """The points that are a trade-off in the objectives that have changed as expected.
 
     A search finds some slope even in pure noise. One test for each objective, of the fresh outputs
-    against what was expected, is too coarse to flatter any one point.
+    against what was expected, is too coarse to flatter any one point. Points that all give one
+    constant, as where each serves everyone, are taken to be equal in that objective.
     """
     if len(chosen) < 2:
         return chosen
     F = np.array([one.expected for one in chosen])
-    for j in np.flatnonzero(~chosen[0].is_changing):
-        aim, sign, *_ = run.goal.objectives[j]
+    for j, (aim, sign, *_) in enumerate(run.goal.objectives):
         parts = [run.observations.of(aim).parts(one.x, one.after) for one in chosen]
-        if (n := min(len(own.mean) for own in parts)) > 2:
+        constants = np.array([_constant(own) for own in parts])
+        F[:, j] = np.where(constants[:, None] == constants, F[:, j], F[:, [j]]).min(-1)
+        if not chosen[0].is_changing[j] and (n := min(len(own.mean) for own in parts)) > 2:
             by_stream = np.array([own.mean[np.argsort(own.stream)][:n] for own in parts])
             slopes = sign * (F[:, j] - F[:, j].mean()) @ (by_stream - by_stream[0])
             needed = special.stdtrit(n - 1, run.goal.confidence) * stats.sem(slopes)
             F[:, j] *= slopes.mean() > needed
     return [chosen[i] for i in np.flatnonzero(is_undominated(F))]
+
+
+def _constant(parts: Parts) -> float:
+    """The one value of enough replications, or NaN."""
+    is_constant = len(parts) >= SETTINGS.fewest_own and not parts.squares(parts.mean[0])
+    return parts.mean[0] if is_constant else math.nan
 
 
 def _aims(run: Run) -> list[Aim]:

@@ -321,3 +321,15 @@ def test_only_auto_takes_several_objectives():
         Optimizer(SQUARE, 100, objectives=BOTH, method="random")
     with pytest.raises(TypeError, match="Give its `objectives` too"):
         Optimizer(SQUARE, 100, maximize=True, size=5)
+
+
+def test_points_that_only_cost_more_are_not_a_trade_off_once_a_share_is_full():
+    def simulate(x, rng):
+        demand = rng.uniform(1, 4)
+        sold = demand if x["backup"] > 0.5 else min(demand, x["stock"])
+        return {"cost": x["stock"] + 6 * x["backup"], "sold": sold, "demand": demand}
+
+    fill, space = Ratio("sold", "demand"), {"stock": (0, 3), "backup": (0, 1)}
+    front = pareto(simulate, space, 1200, objectives={"cost": "min", fill: "max"})
+    shares = [point.outputs[fill].mean for point in front.points]
+    assert shares.count(1) == 1 < len(shares)
