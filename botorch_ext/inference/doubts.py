@@ -18,14 +18,19 @@ _FORMULA = (
     "any event that has not happened yet, whose chance at x may be up to {:.2g} a replication. If "
     "it is a formula, return it as `Estimate(value, 0)`. If not, raise `budget`."
 )
+_CENSORED = (
+    "{:,} replications at x failed, and {} is of the others alone. If the failures were extreme "
+    "outputs, even a few make it far too mild. Return what such a replication really costs."
+)
 
 
 def about_noise(run: Run, x: np.ndarray) -> list[str]:
-    """Names each limited output that only seems exact, and each output with too long a tail."""
+    """Names what only seems exact, a tail that failures may have cut, and one that is too long."""
     data, row = run.observations, run.observations.index(x)
     if row is None or run.is_deterministic:
         return []
-    notes = []
+    failed = int(data.failures[row])
+    notes = [_CENSORED.format(failed, one) for one in run.goal.statistics if failed and one.levels]
     for name in dict.fromkeys(limit.output for limit in run.goal.limits):
         own = run.about(name)
         if estimates.is_exact(own) and own.observations.stated[row] != 0:

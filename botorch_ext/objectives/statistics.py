@@ -1,10 +1,12 @@
 """What can be optimised or limited besides a mean: quantiles, CVaR, ratios, and sums of them."""
 
+import copy
 import importlib
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -293,6 +295,13 @@ class CVaR(_AtLevel):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("tail", self.tail, (None, "high", "low"))
+        if self.level < 0.5:
+            warnings.warn(
+                f"A `CVaR` at the level {self.level:g} is the mean of the worst "
+                f"{1 - self.level:.0%} of the replications, whichever tail that is. For the worst "
+                f"{self.level:.0%}, give {1 - self.level:g}.",
+                stacklevel=3,
+            )
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -309,7 +318,7 @@ class CVaR(_AtLevel):
             raise ValueError(
                 f'Nothing says which tail of {self} is the worst. Give `tail="high"` or `"low"`.'
             )
-        twin = replace(self)
+        twin = copy.copy(self)
         object.__setattr__(twin, "_implied", "high" if sign > 0 else "low")
         return twin
 

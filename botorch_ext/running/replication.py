@@ -97,9 +97,10 @@ def _read_number(output: Any, name: str | None = None) -> float | Estimate | Fai
             raise TypeError("text is not a number")
         value = float(number)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-        is_array = isinstance(output, list) or len(getattr(output, "shape", ())) > 0
-        cure = _VECTORIZED * is_array
-        return Failure(f"returned {output!r:.80}{where}, which is not one real number{cure}", error)
+        shape = tuple(getattr(output, "shape", ()))
+        shown = f"an array of shape {shape}" if shape else f"{output!r:.80}"
+        cure = _VECTORIZED * bool(shape or isinstance(output, list))
+        return Failure(f"returned {shown}{where}, which is not one real number{cure}", error)
     if name is not None and math.isnan(value):
         return value
     return stated or value if math.isfinite(value) else Failure(f"returned {value}{where}")

@@ -228,3 +228,17 @@ def test_the_papers_methods_take_a_statistic(method):
     )
     assert cvar(result.x / 10) < cvar([0]) - 0.1
     assert abs(result.mean - cvar(result.x / 10)) < np.ptp(result.interval)
+
+
+def test_failures_at_the_answer_put_a_caveat_on_a_tail_statistic_alone():
+    def simulate(x, rng):
+        return np.nan if (y := rng.normal()) > 1.8 else y + x[0]
+
+    for objective, count in ((CVaR(None, 0.8), 1), (None, 0)):
+        result = minimize(simulate, LINE, 900, objective=objective, on_error="skip", scope="local")
+        assert sum("far too mild" in text for text in result.caveats) == count
+
+
+def test_a_cvar_level_that_is_probably_the_tails_share_gets_a_warning():
+    with pytest.warns(UserWarning, match="worst 95% .* For the worst 5%, give 0.95"):
+        CVaR("cost", 0.05)
