@@ -24,11 +24,13 @@ def may_lack_variance(run: Run, row: int) -> bool:
     """Whether the outputs around a site refute a short tail, and not one with no variance.
 
     A tail may lead up from the lowest output, down from the highest, or both ways from the median.
+    For the last, an atom at either end counts once, or it would pass for a sharp peak.
     """
     fits = np.zeros((3, len(_SHAPES)))
     for outputs in map(np.sort, _samples(run, row)):
-        middle = outputs[len(outputs) // 2]
-        excesses = outputs - outputs[0], outputs[-1] - outputs, np.abs(outputs - middle)
+        low, high = outputs[[0, -1]]
+        inner = np.r_[low, outputs[(low < outputs) & (outputs < high)], high]
+        excesses = outputs - low, high - outputs, np.abs(inner - inner[len(inner) // 2])
         fits += [_log_likelihoods(own[own > 0]) for own in excesses]
     without = fits[:, _SHAPES >= 0.5].max(-1)
     one_way, both_ways = SETTINGS.tail_evidence

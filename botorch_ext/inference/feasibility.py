@@ -8,6 +8,7 @@ from scipy import special
 from botorch_ext.inference import estimates, tails
 from botorch_ext.inference.extremes import may_lack_variance
 from botorch_ext.objectives.goal import Limit
+from botorch_ext.objectives.statistics import Statistic
 from botorch_ext.run import Run
 from botorch_ext.settings import SETTINGS
 
@@ -53,9 +54,15 @@ def jump_towards(run: Run, limit: Limit, row: int, worth: float) -> float:
     return 0.0 if jumps is None else jumps[limit.sign > 0]
 
 
-def with_unseen(run: Run, row: int, jump: Any) -> Any:
-    """`jump`, lengthened if the tail around a site is so long that it goes on beyond any output."""
-    return SETTINGS.unseen_jumps * jump if np.any(jump) and may_lack_variance(run, row) else jump
+def with_unseen(run: Run, limit: Limit, row: int, jump: Any) -> Any:
+    """`jump`, lengthened if the tail around a site is so long that it goes on beyond any output.
+
+    A statistic has a variance if its outputs do, however uneven its pseudo-observations look.
+    """
+    has_none = np.any(jump) and may_lack_variance(run.about(limit.output), row)
+    if has_none and isinstance(limit.output, Statistic):
+        has_none = any(may_lack_variance(run.about(name), row) for name in limit.output.outputs)
+    return SETTINGS.unseen_jumps * jump if has_none else jump
 
 
 def is_certain(run: Run) -> bool:
@@ -71,6 +78,6 @@ def by_sample(run: Run, row: int, rivals: int = 1) -> float:
         n, mean = own.observations.count[[row]], own.observations.mean[[row]]
         noise, dof = (0.0, 1) if is_certain(own) else estimates.own_noise(own, row)
         excess = limit.sign * (mean - limit.level)
-        jump = with_unseen(own, row, jump_towards(own, limit, row, n.item()))
+        jump = with_unseen(run, limit, row, jump_towards(own, limit, row, n.item()))
         chance *= Excess(excess, noise / n, n, dof, jump).chance().item()
     return max(0.0, 1 - rivals * (1 - chance))

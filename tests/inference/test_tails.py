@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from botorch_ext import Optimizer, minimize
+from botorch_ext import Optimizer, Ratio, minimize
 from botorch_ext.inference import feasibility, tails
 from botorch_ext.inference.extremes import may_lack_variance
 
@@ -33,6 +33,22 @@ def test_a_tail_with_no_variance_is_told_from_others_whatever_the_sites_scales(d
     rng = np.random.default_rng(0)
     runs = (run_with([i + 10.0**i * draw(rng, n) for i, n in enumerate(COUNTS)]) for _ in range(50))
     assert least <= np.mean([may_lack_variance(run, 0) for run in runs]) <= most
+
+
+def test_an_atom_at_zero_beside_the_median_is_no_long_tail():
+    rng = np.random.default_rng(0)
+    waits = [rng.exponential(size=1000) * (rng.random(1000) > 0.47) for _ in range(10)]
+    assert not any(may_lack_variance(run_with([own]), 0) for own in waits)
+
+
+@pytest.mark.parametrize(("law", "factor"), [("exponential", 1), ("pareto", 2)])
+def test_a_ratios_jumps_are_lengthened_only_if_an_output_has_a_long_tail(law, factor):
+    rng, ratio = np.random.default_rng(0), Ratio("short", "demand")
+    demand = LAWS[law][0](rng, 1000) * (rng.random(1000) < 0.7)
+    site = {"cost": 0 * demand, "short": (demand - 2.5).clip(0), "demand": demand}
+    run = run_with([site], objective="cost", subject_to={ratio: (None, 0.1)})
+    assert may_lack_variance(run.about(ratio), 0)
+    assert feasibility.with_unseen(run, run.goal.limits[0], 0, 1.0) == factor
 
 
 def test_a_shared_stream_is_evidence_only_once():

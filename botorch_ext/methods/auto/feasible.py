@@ -166,7 +166,7 @@ class FeasibleCheck:
             near = tails.around(own, here) if fresh else tails.Around()
             variance, dof = near.widen(variance, forecast.dof, worth)
             jumps = forecast.jumps(U).clip(max(jump, limit.sign * near.jump))
-            jumps = feasibility.with_unseen(own, here, jumps) if fresh else jumps
+            jumps = feasibility.with_unseen(run, limit, here, jumps) if fresh else jumps
             excess.append(Excess(mean - limit.sign * limit.level, variance, worth, dof, jumps))
             noises.append(np.maximum(noise, near.noise))
         return _Outlook(objective.moments(U, X)[0], excess, noises)
