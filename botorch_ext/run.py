@@ -243,7 +243,7 @@ class Run:
         data = timeline.without_drift(recorded) if drifts else recorded
         self.observations = as_aimed(data, self.goal)
 
-    def about(self, output: Aim, sign: float = 1.0) -> "Run":
+    def about(self, output: Aim | None, sign: float = 1.0) -> "Run":
         """The run as it stands, if that `output` were the objective and had this `sign`."""
         return replace(self, observations=self.observations.of(output), maximize=sign < 0)
 
