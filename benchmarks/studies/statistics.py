@@ -85,10 +85,10 @@ def report(arguments):
         ratios[name] = means["statistic"] / min(best)[0]
         times = [of(name, m).mean("seconds") for m in METHODS[:2]]
         peers = (f"{value:.3g} at {method.partition('-')[2]}" for value, method in best)
-        title = name + " (held out)" * (name in HELD_OUT)
+        title = name + " (set aside)" * (name in HELD_OUT)
         tables.row(title, means["statistic"], *peers, ratios[name], times[0] / times[1] or "")
     print("\nGeometric mean:", tables.geometric_mean([*ratios.values()]))
-    print("Held out:", tables.geometric_mean([ratios[n] for n in HELD_OUT if n in ratios]))
+    print("Set aside:", tables.geometric_mean([ratios[n] for n in HELD_OUT if n in ratios]))
 
     tables.header("Statistic", "Method", "Covered", "Bias over half-width", "Claims that hold")
     for kind in ("CVaR", "Quantile", "Ratio", "StandardDeviation"):
