@@ -92,8 +92,9 @@ def shared_losses(run: Run, surface: Surface) -> float:
     data, noise = run.observations, surface.noise
     if noise.shift <= noise.differential:
         return 0.0
-    X, first = np.unique(surface.X, axis=0, return_index=True)
-    means = surface.shift + surface.scale * surface.mean(surface.U[first])
+    cells = np.flatnonzero(~surface.is_high)  # on a wall, the model's own error would pass for one
+    X, first = np.unique(surface.X[cells], axis=0, return_index=True)
+    means = surface.shift + surface.scale * surface.mean(surface.U[cells[first]])
     parts = [data.parts(x) for x in X]
     errors = np.concatenate([run.sign * own.mean - m for own, m in zip(parts, means, strict=True)])
     labels, sizes = np.hstack([[own.stream, own.size] for own in parts])

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 import pytest
 
+from benchmarks.problems import rough
 from botorch_ext import Observations, Optimizer, Space, maximize, minimize
 
 SQUARE = [(0, 1)] * 2
@@ -168,3 +169,10 @@ def test_a_search_that_steers_by_where_a_rare_loss_has_not_struck_is_not_too_sur
     results = [minimize(simulate, SQUARE, 1000, seed=seed) for seed in range(12)]
     truths = [bowl(result.x) + 0.8 + 1.2 * result.x[0] for result in results]
     assert sum(truth > r.interval[1] for truth, r in zip(truths, results, strict=True)) <= 1
+
+
+@pytest.mark.slow
+def test_sites_on_a_wall_are_not_taken_for_a_loss_that_shared_streams_hide():
+    problem = rough.queues()
+    gaps = [minimize(problem.simulate, problem.space, 1000, seed=seed).gap for seed in range(5)]
+    assert np.median(gaps) < 1  # the best mean is 12.25, and the walls reach 1,000
