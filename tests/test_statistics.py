@@ -190,3 +190,8 @@ def with_estimates():
 def test_a_mistake_is_told_its_cure(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+def test_the_two_tails_have_keys_of_their_own_even_if_the_key_was_read_before():
+    either = CVaR("y", 0.9)
+    assert len({either.key, either.facing(1).key, either.facing(-1).key}) == 3

@@ -7,7 +7,6 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -120,7 +119,7 @@ class Statistic(ABC):
         more = ", and a denominator whose mean is not zero" * has_ratio
         return f"It needs at least {max(2, self.fewest):,} replications at a point{more}."
 
-    @cached_property
+    @property
     def key(self) -> str:
         """Differs between any two statistics."""
         return self.describe(is_full=True)
